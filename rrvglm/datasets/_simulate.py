@@ -1,0 +1,195 @@
+"""Draw from a reduced-rank vector GLM, so that a fit can be held against the truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from rrvglm._arrays import Array
+
+# The power of the mean in the variance, for the families that are special cases of Tweedie.
+_POWERS = {
+    families.Gaussian: 0,
+    families.Poisson: 1,
+    families.Gamma: 2,
+    families.InverseGaussian: 3,
+}
+_FAMILIES = (*_POWERS, families.Binomial, families.NegativeBinomial, families.Tweedie)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated data and the coefficients that made them.
+
+    Attributes
+    ----------
+    endog : DataFrame of shape (n, m)
+        Responses ``y1``, ``y2``, ... For Multinomial, one categorical column ``y`` whose classes
+        have those names.
+    exog : DataFrame of shape (n, p)
+        Predictors ``x1``, ``x2``, ...
+    params : DataFrame of shape (1 + p, m)
+        True coefficients, ``Intercept`` first. For Multinomial each row sums to zero, or is zero
+        in the reference class if the family names one.
+    data : DataFrame
+        ``endog`` beside ``exog``, for formulas.
+    """
+
+    endog: pd.DataFrame
+    exog: pd.DataFrame
+    params: pd.DataFrame
+    data: pd.DataFrame
+
+
+def simulate(
+    n: int = 200,
+    p: int = 10,
+    m: int = 6,
+    rank: int = 2,
+    *,
+    family: Any = None,
+    signal: float = 1.0,
+    rng: int | np.random.Generator | None = 0,
+) -> Simulation:
+    """Simulate responses that depend on standard normal predictors through a low-rank matrix.
+
+    Parameters
+    ----------
+    n, p, m : int
+        Numbers of rows, predictors and responses (classes, for Multinomial).
+    rank : int
+        Rank of the slopes. Their singular values fall evenly to half the largest.
+    family : statsmodels family or Multinomial, optional
+        Gaussian by default; any link. The dispersion is 1 and a binomial cell is one trial.
+        Tweedie takes a ``var_power`` of 0, 3, or from 1 to 2.
+    signal : float
+        Standard deviation of the linear predictor, as a root mean square over the responses.
+    rng : int or numpy.random.Generator
+        Seed or generator.
+
+    Returns
+    -------
+    Simulation
+
+    Notes
+    -----
+    Where the link does not map every number to a valid mean (Gamma's inverse link, say), the
+    intercepts move until every row is valid. Where that is not enough (Binomial with the identity
+    link) the slopes shrink too. ``params`` always holds what was used.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from rrvglm import datasets
+    >>> sim = datasets.simulate(100, 5, 3, rank=1, family=sm.families.Poisson())
+    >>> sim.data.shape, sim.params.shape
+    ((100, 8), (6, 3))
+    """
+    family = families.Gaussian() if family is None else family
+    multinomial = _is_multinomial(family)
+    sizes = ("n", n, 1), ("p", p, 1), ("m", m, 1 + multinomial), ("rank", rank, 0)
+    for name, size, least in sizes:
+        if not isinstance(size, Integral) or size < least:
+            raise ValueError(f"{name} must be an integer of at least {least}, not {size!r}.")
+    if rank > (most := min(p, m - multinomial)):
+        raise ValueError(f"rank can be at most {most} with p={p} and m={m}, not {rank}.")
+    if not isinstance(signal, Real) or not 0 <= signal < np.inf:
+        raise ValueError(f"signal must be a finite number of at least 0, not {signal!r}.")
+
+    random = np.random.default_rng(rng)
+    x = random.standard_normal((n, p))
+    left, right = random.standard_normal((p, rank)), random.standard_normal((m, rank))
+    if multinomial:
+        right -= right.mean(axis=0)
+    sigma = np.linspace(1, 0.5, rank)
+    sigma = signal * np.sqrt(m) * sigma / np.linalg.norm(sigma)
+    slopes = np.linalg.qr(left)[0] * sigma @ np.linalg.qr(right)[0].T
+    names = [f"y{j + 1}" for j in range(m)]
+
+    if multinomial:
+        intercept = np.zeros(m)
+        codes = np.argmax(x @ slopes + random.gumbel(size=(n, m)), axis=1)
+        endog = pd.DataFrame({"y": pd.Categorical.from_codes(codes, names)})
+        if family.reference is not None:
+            if family.reference not in names:
+                raise ValueError(f"The reference class must be one of y1 to y{m}, or None.")
+            slopes = slopes - slopes[:, [names.index(family.reference)]]
+    else:
+        intercept, slopes = _place(family, x, slopes)
+        mean = family.link.inverse(intercept + x @ slopes)
+        endog = pd.DataFrame(_draw(family, mean, random), columns=names)
+
+    exog = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
+    params = pd.DataFrame(np.vstack([intercept, slopes]), ["Intercept", *exog.columns], names)
+    return Simulation(endog, exog, params, pd.concat([endog, exog], axis=1))
+
+
+def _is_multinomial(family: Any) -> bool:
+    if isinstance(family, _FAMILIES):
+        return False
+    from rrvglm.families import Multinomial
+
+    if not isinstance(family, Multinomial):
+        raise TypeError(
+            "family must be one statsmodels family object, such as sm.families.Poisson(), or "
+            f"rrvglm.families.Multinomial(), not {family!r}."
+        )
+    return True
+
+
+def _place(family: Any, x: Array, slopes: Array) -> tuple[Array, Array]:
+    """Choose intercepts, and shrink the slopes if need be, so that every mean is valid."""
+    link, low, high = family.link, -np.inf, np.inf
+    unit = isinstance(family, families.Binomial) or isinstance(link, links.Logit | links.LogC)
+    centre = float(link(np.array(0.5 if unit else 2.0)))
+    if isinstance(link, links.Power):
+        if unit:
+            low, high = sorted(link(np.array([0.05, 0.95])))
+        elif link.power == 1 and _power(family) == 0:
+            centre = 0.0
+        else:
+            low = 0.25
+    elif isinstance(link, links.LogC | links.NegativeBinomial) or (
+        unit and isinstance(link, links.Log)
+    ):
+        high = -0.05
+    eta = x @ slopes
+    shrink = 1 / max(1.0, np.ptp(eta, axis=0).max() / (high - low))
+    intercept = np.clip(centre, low - shrink * eta.min(axis=0), high - shrink * eta.max(axis=0))
+    return intercept, shrink * slopes
+
+
+def _power(family: Any) -> float | None:
+    if isinstance(family, families.Tweedie):
+        return family.var_power
+    return next((power for kind, power in _POWERS.items() if isinstance(family, kind)), None)
+
+
+def _draw(family: Any, mean: Array, random: np.random.Generator) -> Array:
+    if isinstance(family, families.Binomial):
+        return random.binomial(1, mean)
+    if not np.all(np.abs(mean) < 1e15):
+        raise ValueError("Some simulated means exceed 1e15. Use a smaller signal.")
+    if isinstance(family, families.NegativeBinomial):
+        return random.poisson(random.gamma(1 / family.alpha, family.alpha * mean))
+    match _power(family):
+        case 0:
+            return random.normal(mean)
+        case 1:
+            return random.poisson(mean)
+        case 2:
+            return random.exponential(mean)
+        case 3:
+            return random.wald(mean, 1.0)
+        case power if power is not None and 1 < power < 2:
+            # A Poisson number of gamma variables.
+            count = random.poisson(mean ** (2 - power) / (2 - power))
+            shape, scale = (2 - power) / (power - 1), (power - 1) * mean ** (power - 1)
+            return random.gamma(count * shape, scale)
+    raise ValueError(f"var_power must be 0, 3, or from 1 to 2, not {family.var_power}.")
