@@ -1,0 +1,129 @@
+"""What a solver may ask of a penalty. Checks and signs are handled here, once for all."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rrvglm._arrays import Array
+
+
+def number(name: str, value: Any, above: float | None = None, below: float = math.inf) -> float:
+    """Return a finite float that is at least 0, or else strictly between the bounds."""
+    if isinstance(value, float | Real):
+        x = float(value)
+        if (x >= 0 if above is None else x > above) and x < below:
+            return x
+        error: type[Exception] = ValueError
+    else:
+        error = TypeError
+    allowed = "of at least 0" if above is None else f"above {above:g}"
+    allowed += f" and below {below:g}" if below < math.inf else ""
+    raise error(f"{name} must be a finite number {allowed}, not {value!r}.")
+
+
+class Penalty(ABC):
+    """A penalty P(σ; lam) on each singular value σ of the coefficients.
+
+    Attributes
+    ----------
+    convex : bool
+        Whether P is known to be convex.
+    curvature : float
+        A constant L in [0, 1] that bounds how far the rule is from that of a convex penalty: the
+        inverse of the rule has a slope of at least 1 - L.
+    bounded : bool
+        Whether P stays bounded as σ grows. If so it cannot keep an estimate finite.
+    rule_based : bool
+        Whether the penalty is defined by its rule. A fit then uses P(k0·σ; lam/k0), where k0² is
+        the largest curvature of the loss at the null model.
+    name : str
+        For summaries.
+    """
+
+    convex = False
+    bounded = False
+    rule_based = False
+
+    @property
+    def curvature(self) -> float:
+        return 0.0 if self.convex else 1.0
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    def value(self, sigma: ArrayLike, lam: float, ridge: float = 0.0) -> Array:
+        """Evaluate P at each element, without the ridge term.
+
+        Parameters
+        ----------
+        sigma : array_like
+            Singular values.
+        lam : float
+            Strength of the penalty, at least 0.
+        ridge : float
+            Matters only to `Rank`, whose price of a component depends on it.
+
+        Returns
+        -------
+        ndarray, shaped like `sigma`
+        """
+        sigma = np.asarray(sigma, dtype=float)
+        value = self._value(np.abs(sigma).ravel(), number("lam", lam), number("ridge", ridge))
+        return value.reshape(sigma.shape)[()]
+
+    def threshold(self, t: ArrayLike, lam: float, ridge: float = 0.0, step: float = 1.0) -> Array:
+        """Find the global minimizer over s of ``(s - t)²/(2·step) + P(|s|) + ridge·s²/2``.
+
+        Parameters
+        ----------
+        t : array_like
+            Values to threshold, of either sign. A tie between 0 and another minimizer goes to 0.
+        lam, ridge : float
+            At least 0.
+        step : float
+            Positive.
+
+        Returns
+        -------
+        ndarray, shaped like `t`
+        """
+        t = np.asarray(t, dtype=float)
+        lam, ridge, step = number("lam", lam), number("ridge", ridge), number("step", step, 0)
+        size = self._threshold(np.abs(t).ravel(), lam, ridge, step)
+        # Adding zero turns -0.0 into 0.0.
+        return np.copysign(size.reshape(t.shape), t) + 0.0
+
+    def derivative(self, sigma: ArrayLike, lam: float) -> Array:
+        """Evaluate P' at each element; at 0, its limit from the right.
+
+        Parameters
+        ----------
+        sigma : array_like
+            Singular values.
+        lam : float
+            At least 0.
+
+        Returns
+        -------
+        ndarray, shaped like `sigma`
+        """
+        sigma = np.asarray(sigma, dtype=float)
+        return self._derivative(np.abs(sigma).ravel(), number("lam", lam)).reshape(sigma.shape)[()]
+
+    # These three see checked parameters and a vector with no negative element.
+
+    @abstractmethod
+    def _value(self, sigma: Array, lam: float, ridge: float) -> Array: ...
+
+    @abstractmethod
+    def _threshold(self, t: Array, lam: float, ridge: float, step: float) -> Array: ...
+
+    @abstractmethod
+    def _derivative(self, sigma: Array, lam: float) -> Array: ...
