@@ -1,0 +1,51 @@
+"""The last pass over the chunks, which ends in a Dataset."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from rrvglm._data.chunks import Chunks
+from rrvglm._data.dataset import Dataset
+from rrvglm._data.encoder import Encoder
+from rrvglm._data.matrices import constant_columns, describe, drop_constants
+from rrvglm._data.pipeline import conclude
+from rrvglm._data.rows import Rows, Tally, tally, to_arrays
+from rrvglm._formula.design import Design
+from rrvglm._formula.expressions import Scope
+from rrvglm._formula.layout import Responses, distinct_names
+
+
+def finish(
+    chunks: Chunks,
+    responses: Responses,
+    designs: dict[str, Design],
+    matrices: dict[str, Any],
+    *,
+    scope: Scope,
+    keywords: dict[str, tuple[Hashable, ...] | None],
+    intercept: bool,
+    formula: str | None,
+    notes: Sequence[str],
+) -> Dataset:
+    """Make the Dataset. Each of "x" and "z" is in `designs`, or in `matrices` as it was given."""
+    found = chunks.collect(_inspect, roles=list(matrices) if intercept else [])
+    columns = {
+        role: describe(values, role, [each[role] for t, each in found if t.n_rows and intercept])
+        for role, values in matrices.items()
+    }
+    given = {role: each.names for role, each in (designs | columns).items()}
+    names = distinct_names(given, given, intercept)
+    labels = conclude([t for t, _ in found], responses, names, intercept, formula, notes)
+    needed = {
+        argument: keywords[argument] for argument in ("offset", "exposure") if argument in keywords
+    }
+    encoder = Encoder.of(designs | columns, scope, needed, labels.responses)
+    parts = chunks.map(drop_constants, columns=columns).map(to_arrays).result
+    dataset = Dataset(parts, labels, encoder, None)
+    return dataset if chunks.lazy else replace(dataset, kept=chunks.result.kept)
+
+
+def _inspect(rows: Rows, roles: list[str]) -> tuple[Tally, dict[str, dict[int, float]]]:
+    return tally(rows), {role: constant_columns(rows.roles[role].block.matrix) for role in roles}

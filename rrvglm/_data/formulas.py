@@ -1,0 +1,177 @@
+"""A Dataset from a formula and a frame, in memory or in Dask partitions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from rrvglm._arrays import Array
+from rrvglm._data import pipeline
+from rrvglm._data.chunks import is_dask, is_names, sample, split
+from rrvglm._data.dataset import Coding, Dataset
+from rrvglm._data.finish import finish
+from rrvglm._data.keywords import named_columns, narrow, read_keyword, rows_of
+from rrvglm._data.matrices import read_matrix
+from rrvglm._data.rows import Rows, check_policy, screen
+from rrvglm._formula.expressions import Scope, columns_of
+from rrvglm._formula.inputs import Inputs, read_inputs
+from rrvglm._formula.layout import Layout
+from rrvglm._formula.parse import Formula, parse, term_name, variables
+from rrvglm._formula.table import Table, as_table, has_index, per_row, show, take
+
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|index|row|unnamed: \d+)|.*[a-z]I[dD]")
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    subset: Any = None,
+    eval_env: patsy.EvalEnvironment,
+    coding: Coding,
+    controls: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    trials: Any = None,
+    intercept: bool = True,
+    missing: str = "available",
+) -> Dataset:
+    """Evaluate a formula on a frame; see `RRVGLM.from_formula`."""
+    check_policy(missing)
+    table = as_table(sample(data))
+    given = {
+        "offset": offset,
+        "exposure": exposure,
+        "freq_weights": freq_weights,
+        "var_weights": var_weights,
+        "trials": trials,
+    }
+    given = {argument: value for argument, value in given.items() if value is not None}
+    keywords = {argument: named_columns(value, table) for argument, value in given.items()}
+    named = [name for names in keywords.values() for name in names or ()]
+    if is_names(controls):
+        controls = f"cols({list(controls)!r})"
+    elif controls is not None and not isinstance(controls, str):
+        given["controls"], controls = controls, None
+    # exposure=data["t"] uses the column t as much as exposure="t" does.
+    reserved = named + [name for value in given.values() for name in _own_columns(value, table)]
+
+    parsed, variables_per_row = parse(formula, controls, table, eval_env.namespace, reserved)
+    parsed = replace(parsed, intercept=parsed.intercept and bool(intercept))
+    codings = [coding(term_name(term)) for term in parsed.terms["y"]]
+    plans = {r: pipeline.plan(parsed, r, table, codings if r == "y" else ()) for r in "yxz"}
+    notes = [*parsed.notes, *_numeric_identifiers(parsed, table)]
+    matrices = {}
+    if "controls" in given:
+        matrices["z"] = per_row(sample(given["controls"]), None, "controls")
+
+    positions = None
+    if is_dask(data):
+        used = [c for role in parsed.terms.values() for v in variables(role) for c in columns_of(v)]
+        rows, given = _dask_subset(data, given, subset)
+        at = sorted(set(table.locate([*used, *named])))
+        rows = rows[table.frame.columns[at].tolist()]  # so that Parquet reads no other column
+    else:
+        rows = table = replace(table, extra=table.extra | variables_per_row)
+        if subset is not None:
+            positions = _positions(subset, table)
+            given = {name: narrow(value, table, positions, name) for name, value in given.items()}
+            extra = {name: take(values, positions) for name, values in table.extra.items()}
+            rows = Table(table.frame.iloc[positions], extra, table.indexed)
+
+    chunks = split({"data": rows} | given)
+    chunks = chunks.map(_read, plans=plans, scope=parsed.scope, keywords=list(keywords))
+    chunks = chunks.map(screen, missing=missing)
+    chunks, scope = pipeline.learn_transforms(chunks, parsed, plans, missing)
+    surveys, varying = pipeline.survey_variables(chunks, parsed, plans, scope)
+    layout = Layout(parsed, surveys)
+    responses = layout.responses(plans["y"].plain, codings)
+    designs = layout.predictors({role: plans[role].plain for role in "xz"})
+    designs = {role: design for role, design in designs.items() if role not in matrices}
+    dataset = finish(
+        chunks.map(pipeline.build, designs=designs | {"y": responses.design}, missing=missing),
+        responses,
+        designs,
+        matrices,
+        scope=scope,
+        keywords=keywords,
+        intercept=parsed.intercept,
+        formula=formula,
+        notes=[*notes, *varying, *layout.notes],
+    )
+    index = rows.frame.index if not chunks.lazy and table.indexed else None
+    return replace(dataset, source=data, index=index, subset=positions)
+
+
+def _read(
+    arguments: dict[str, Any], plans: dict[str, pipeline.Plan], scope: Scope, keywords: list[str]
+) -> Rows:
+    data = arguments["data"]
+    table = data if isinstance(data, Table) else as_table(data)
+    index, indexed = table.frame.index, table.indexed
+    roles = {
+        role: read_inputs(table, plan.plain, plan.others, scope, plan.categorical)
+        for role, plan in plans.items()
+    }
+    if "controls" in arguments:
+        controls = rows_of(arguments["controls"], index, indexed, "controls")
+        roles["z"] = Inputs(read_matrix(controls, "z", "controls"))
+    blocks = {name: read_keyword(name, arguments[name], table, index, indexed) for name in keywords}
+    return Rows(index, roles, blocks, np.ones(len(index), dtype=bool))
+
+
+def _own_columns(value: Any, table: Table) -> list[Hashable]:
+    """Return the columns of the data that a Series or DataFrame is named after."""
+    value = sample(value)
+    if isinstance(value, pd.Series):
+        return [value.name] if value.name in table.positions else []
+    columns = value.columns if isinstance(value, pd.DataFrame) else []
+    # Numbers that pandas gave to unnamed columns say nothing of where they came from.
+    return [] if isinstance(columns, pd.RangeIndex) else [c for c in columns if c in table]
+
+
+def _numeric_identifiers(formula: Formula, table: Table) -> list[str]:
+    return [
+        f"{name!r} looks like an identifier, and is used as a number. Subtract it from the "
+        "formula, or write its name to keep it."
+        for name in variables(term for role in formula.terms.values() for term in role)
+        if isinstance(name, str)
+        and name in formula.swept
+        and table.dtypes[table.positions[name]].kind in "iu"
+        and _IDENTIFIER.fullmatch(name)
+        and table.column(name).is_unique
+    ]
+
+
+def _positions(subset: Any, table: Table) -> Array:
+    """Return the rows that a Boolean mask or a list of index labels selects."""
+    index = table.frame.index
+    if isinstance(subset, slice):
+        return np.arange(len(index))[index.slice_indexer(subset.start, subset.stop, subset.step)]
+    if not pd.api.types.is_list_like(subset):
+        raise TypeError(f"subset must be a Boolean mask or a list of row labels, not {subset!r}.")
+    values = subset if has_index(subset) else pd.Series(list(subset))
+    if pd.api.types.infer_dtype(values) == "boolean":
+        mask = rows_of(subset, index, table.indexed, "subset")
+        return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
+    labels = pd.Index(values.tolist()).unique()
+    unknown = labels[~labels.isin(index)]
+    if len(unknown):
+        raise ValueError(f"subset has labels that the data lacks: {show(unknown.tolist())}.")
+    return index.get_indexer_for(values.tolist() if index.is_unique else labels)
+
+
+def _dask_subset(data: Any, given: dict[str, Any], subset: Any) -> tuple[Any, dict[str, Any]]:
+    if subset is None:
+        return data, given
+    if not is_dask(subset) or sample(subset).dtype.kind != "b":
+        raise TypeError("With Dask data, subset must be a Boolean Dask Series, such as df.x > 0.")
+    return data[subset], {name: v[subset] if is_dask(v) else v for name, v in given.items()}

@@ -1,0 +1,101 @@
+"""Tell real factors from numbers, dates and identifiers that merely arrived as text."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+from rrvglm._formula.table import show
+
+_NUMBER = re.compile(
+    r"[<>≤≥~=(\s]*[-+\u2212]?[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?"
+    r"[%‰$€£¥)*\s]*"
+)
+_MEASUREMENT = re.compile(_NUMBER.pattern + r"[^\d]{1,6}")
+_DATE = re.compile(r"\s*(\d{1,4}[-/]\w{1,3}[-/]\d{1,4}|\d\d?\.\d\d?\.\d{4}|\d{4}-[01]\d)([ T].*)?")
+# Fewer levels than this are harmless however few the rows.
+_MANY = 10
+
+
+def _mostly(pattern: re.Pattern[str], levels: Sequence[Hashable]) -> bool:
+    matches = sum(pattern.fullmatch(str(level)) is not None for level in levels)
+    return matches > 0 and 2 * matches >= len(levels)
+
+
+def looks_numeric(levels: Sequence[Hashable]) -> bool:
+    return _mostly(_NUMBER, levels) and not _mostly(_DATE, levels)
+
+
+def numbers_as_text(name: Hashable, levels: Sequence[Hashable]) -> str:
+    """Describe a column of numbers read as text, showing the values that caused it."""
+    offending = []
+    for level in levels:
+        try:
+            float(str(level))
+        except ValueError:
+            offending.append(level)
+    return (
+        f"{name!r} looks like numbers read as text, such as {show(offending or levels)}. "
+        "Convert it with pd.to_numeric, or with decimal=, thousands= or na_values= in read_csv."
+    )
+
+
+def not_numbers(name: Hashable, levels: Sequence[Hashable]) -> str:
+    """Describe a column that had to be numeric."""
+    if looks_numeric(levels):
+        return numbers_as_text(name, levels)
+    return (
+        f"{name!r} must be numeric, but holds {show(levels)}. Convert it to numbers; a factor "
+        "needs from_formula, as a term of its own."
+    )
+
+
+def check_factor(
+    name: Hashable, levels: Sequence[Hashable], kind: str, n: int, *, swept: bool, labels: bool
+) -> str | None:
+    """Refuse a factor, not written in C(), that is probably a mistake; or return a warning.
+
+    `swept` says that "." or cols() brought it in, `labels` that digits are likely to be labels.
+    """
+    insist = f"To use it as a factor of {len(levels)} levels, write {_in_c(name)}."
+    leave_out = f'Subtract it (". - {_written(name)}") or convert it to numbers. {insist}'
+    many = len(levels) >= _MANY and 2 * len(levels) > n
+    if (kind == "date" and not labels) or (swept and kind == "text" and _mostly(_DATE, levels)):
+        raise ValueError(f"{name!r} holds dates or times, such as {show(levels, 2)}. {leave_out}")
+    if kind not in ("text", "category"):
+        return None
+    if (looks_numeric(levels) and (many or (kind == "text" and not labels))) or (
+        many and _mostly(_MEASUREMENT, levels)
+    ):
+        raise ValueError(f"{numbers_as_text(name, levels)} {insist}")
+    identifier = (
+        f"{name!r} looks like an identifier: it has {len(levels)} different values in {n} rows, "
+        f"such as {show(levels, 3)}."
+    )
+    if swept and (many or len(levels) == n > 3):
+        raise ValueError(f"{identifier} {leave_out}")
+    return f"{identifier} {insist}" if many else None
+
+
+def similar_levels(name: Hashable, levels: Sequence[Hashable]) -> str | None:
+    """Return a warning if some levels differ only in case or spaces."""
+    groups = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            groups["".join(level.split()).casefold()].append(level)
+    alike = [level for group in groups.values() if len(group) > 1 for level in group]
+    if not alike:
+        return None
+    return (
+        f"{name!r} has levels that differ only in case or spaces, and are kept apart: "
+        f"{show(alike, 6)}. Merge them with .str.strip().str.lower() if they are the same."
+    )
+
+
+def _written(name: Hashable) -> str:
+    return name if isinstance(name, str) and name.isidentifier() else f"Q({name!r})"
+
+
+def _in_c(name: Hashable) -> str:
+    return f"C({_written(name)})"
