@@ -35,8 +35,8 @@ class Simulation:
     exog : DataFrame of shape (n, p)
         Predictors ``x1``, ``x2``, ...
     params : DataFrame of shape (1 + p, m)
-        True coefficients, ``Intercept`` first. For Multinomial each row sums to zero, or is zero
-        in the reference class if the family names one.
+        True coefficients, ``Intercept`` first. For Multinomial each row sums to zero; if the
+        family names a reference class, the columns are the m - 1 contrasts with it.
     data : DataFrame
         ``endog`` beside ``exog``, for formulas.
     """
@@ -116,10 +116,6 @@ def simulate(
         intercept = np.zeros(m)
         codes = np.argmax(x @ slopes + random.gumbel(size=(n, m)), axis=1)
         endog = pd.DataFrame({"y": pd.Categorical.from_codes(codes, names)})
-        if family.reference is not None:
-            if family.reference not in names:
-                raise ValueError(f"The reference class must be one of y1 to y{m}, or None.")
-            slopes = slopes - slopes[:, [names.index(family.reference)]]
     else:
         intercept, slopes = _place(family, x, slopes)
         mean = family.link.inverse(intercept + x @ slopes)
@@ -127,6 +123,10 @@ def simulate(
 
     exog = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
     params = pd.DataFrame(np.vstack([intercept, slopes]), ["Intercept", *exog.columns], names)
+    if multinomial and (reference := family.reference) is not None:
+        if reference not in names:
+            raise ValueError(f"The reference class must be one of y1 to y{m}, not {reference!r}.")
+        params = params.sub(params[reference], axis=0).drop(columns=reference)
     return Simulation(endog, exog, params, pd.concat([endog, exog], axis=1))
 
 
@@ -137,7 +137,8 @@ def _is_multinomial(family: Any) -> bool:
 
     if not isinstance(family, Multinomial):
         raise TypeError(
-            "family must be one statsmodels family object, such as sm.families.Poisson(), or "
+            "family must be one statsmodels family object, such as sm.families.Poisson() or "
+            "sm.families.NegativeBinomial(alpha=0.5), or "
             f"rrvglm.families.Multinomial(), not {family!r}."
         )
     return True

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from rrvglm.datasets import load_spiders, simulate
+from rrvglm.families import Multinomial
 
 F, L = sm.families, sm.families.links
 FAMILIES = [
@@ -51,13 +52,13 @@ def test_draws_have_the_mean_and_variance_of_the_family(family):
 
 @pytest.mark.parametrize("reference", [None, "y2"])
 def test_multinomial_classes_follow_the_softmax(reference):
-    from rrvglm.families import Multinomial
-
     sim = simulate(20_000, 4, 3, 2, family=Multinomial(reference))
     design = sm.add_constant(sim.exog.to_numpy())
-    residual = pd.get_dummies(sim.endog["y"]) - softmax(design @ sim.params.to_numpy(), axis=1)
+    params = sim.params.reindex(columns=["y1", "y2", "y3"], fill_value=0.0).to_numpy()
+    residual = pd.get_dummies(sim.endog["y"]) - softmax(design @ params, axis=1)
     assert np.abs(design.T @ residual.to_numpy(float)).max() < 2 * np.sqrt(len(design))
-    assert_allclose(sim.params[reference] if reference else sim.params.sum(axis=1), 0, atol=1e-12)
+    assert reference not in sim.params
+    assert_allclose(params[:, 1] if reference else params.sum(axis=1), 0, atol=1e-12)
     with pytest.raises(ValueError, match="rank can be at most 2"):
         simulate(m=3, rank=3, family=Multinomial())
 
