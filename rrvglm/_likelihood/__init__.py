@@ -1,0 +1,1 @@
+"""Losses, row blocks and the problem that the solvers see. Arrays only; no pandas."""

@@ -1,0 +1,120 @@
+"""Turn the user's arrays into a block, after checking them against each response's family."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from rrvglm._arrays import Array, Arrays, Matrix, dense
+from rrvglm._likelihood.rows import Block
+from rrvglm._likelihood.specs import FamilySpec
+
+
+@dataclass(frozen=True)
+class Intake:
+    """What is needed to read one partition, and to name a response in an error."""
+
+    specs: tuple[FamilySpec, ...]
+    names: tuple[Hashable, ...]
+    intercept: bool
+
+    def block(self, arrays: Arrays) -> Block:
+        """Return the block of a problem, without copying x or a complete y."""
+        y, trials, weights = arrays.y, arrays.trials, None
+        assert y is not None
+        if self.specs[0].name == "Multinomial":
+            y, trials = self._classes(y, arrays)
+        elif trials is not None:
+            y, trials = self._proportions(y, trials)
+        for factor in (arrays.freq_weights, arrays.var_weights, trials):
+            if factor is not None:
+                weights = factor if weights is None else weights * factor
+        prior = None if weights is None else weights.mean(axis=1, keepdims=True)
+        if self._check_range(y, counted=trials is not None):
+            y = dense(y)
+            present = ~np.isnan(y)
+            weights = present * (1.0 if weights is None else weights)
+            # 1 lies in every family's range, and its weight is 0.
+            y = np.where(present, y, 1.0)
+        z, offset = self.unpenalized(arrays), total_offset(arrays)
+        return Block(arrays.x, z, y, weights, prior, offset, arrays.freq_weights, trials)
+
+    def unpenalized(self, arrays: Arrays) -> Array:
+        """Return the intercept's column, if any, and the controls."""
+        return np.hstack([np.ones((len(arrays.z), 1)), arrays.z]) if self.intercept else arrays.z
+
+    def _classes(self, y: Matrix, arrays: Arrays) -> tuple[Matrix, Array | None]:
+        if arrays.var_weights is not None and arrays.var_weights.shape[1] > 1:
+            raise ValueError("var_weights must have one value per row for a Multinomial response.")
+        incomplete = self._check_range(y, counted=True, upper=False)
+        totals = np.asarray(y.sum(axis=1)).reshape(-1, 1)
+        if incomplete:
+            # Without one of its counts a row's total is unknown, so the whole row is missing.
+            y, totals = np.where(np.isnan(totals), 0.0, dense(y)), np.nan_to_num(totals)
+        if (totals == 1).all():
+            return y, None
+        return _divide(y, totals), totals
+
+    def _proportions(self, y: Matrix, trials: Array) -> tuple[Matrix, Array]:
+        counted = np.array([spec.name == "Binomial" for spec in self.specs])
+        if not counted.all():
+            trials = np.where(counted, trials, 1.0)
+        empty = trials == 0
+        if empty.any():
+            self._check_range(_divide(y, np.where(empty, 1e-300, trials)), counted=True)
+        return _divide(y, trials), trials
+
+    def _check_range(self, y: Matrix, counted: bool, upper: bool = True) -> bool:
+        """Raise for a response outside its family's range; return whether any cell is NaN."""
+        if not y.shape[0]:
+            return False
+        kinds = set(self.specs)
+        low, high = y.min(), y.max()
+        if not np.isnan(low) and not any(_fault(spec, low, high, upper) for spec in kinds):
+            return False
+        if sparse.issparse(y) and not np.isnan(low):
+            lows, highs = (dense(end(axis=0)).ravel() for end in (y.min, y.max))
+        else:
+            lows, highs = np.fmin.reduce(dense(y), axis=0), np.fmax.reduce(dense(y), axis=0)
+        for name, spec, least, most in zip(self.names, self.specs, lows, highs, strict=True):
+            if fault := _fault(spec, least, most, upper):
+                if counted and spec.name == "Binomial":
+                    fault = "must lie between 0 and trials; correct the counts or trials"
+                raise ValueError(f"The {spec.name} response {name!r} {fault}.")
+        return bool(np.isnan(low))
+
+
+def _fault(spec: FamilySpec, low: float, high: float, upper: bool) -> str | None:
+    power = spec.power
+    if spec.name == "Binomial" and (low < 0 or (upper and high > 1)):
+        return (
+            f"must lie between 0 and 1 but runs from {low:g} to {high:g}; for counts of "
+            "successes pass trials=, and for classes wrap it in C()"
+        )
+    if power is not None and power >= 2 and low <= 0:
+        return (
+            f"must be positive but holds {low:g}; for amounts with zeros use Tweedie with a "
+            "var_power between 1 and 2"
+        )
+    if power != 0 and low < 0:
+        return f"must not be negative but holds {low:g}; correct it, or use NaN for a missing value"
+    return None
+
+
+def _divide(y: Matrix, trials: Array) -> Matrix:
+    trials = np.where(trials > 0, trials, 1.0)
+    if not sparse.issparse(y):
+        return y / trials
+    cells = y.tocoo()
+    shares = cells.data / np.broadcast_to(trials, y.shape)[cells.row, cells.col]
+    return sparse.csr_array((shares, (cells.row, cells.col)), shape=y.shape)
+
+
+def total_offset(arrays: Arrays) -> Array | None:
+    """Return the offset plus the log of the exposure."""
+    if arrays.exposure is None:
+        return arrays.offset
+    return np.log(arrays.exposure) + (0.0 if arrays.offset is None else arrays.offset)

@@ -1,0 +1,197 @@
+"""The sums over row blocks that the solvers iterate on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Basis, Factors, Projection
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.problem import column_sums
+from rrvglm._likelihood.rows import Block, Tile, add, spans_of
+
+# Beyond this order, the classes' joint curvature costs more than it saves as a preconditioner.
+_LARGEST_JOINT_BLOCK = 300
+
+
+class Curvature(NamedTuple):
+    """Second derivatives, summed over rows.
+
+    `own` is (m, s, s), or (1, ms, ms) for classes; `responses` is (m,), or (m, m) for classes.
+    """
+
+    own: Array
+    responses: Array
+
+    def along(self, v: Array) -> Array:
+        """Return the curvature along loadings v, an r×r matrix."""
+        return v.T @ (self.responses @ v if self.responses.ndim == 2 else self.responses[:, None] * v)
+
+
+@lru_cache(maxsize=16)
+def _pairs(size: int) -> tuple[Array, Array, Array]:
+    first, second = np.triu_indices(size)
+    places = np.empty((size, size), dtype=int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
+
+
+def weighted_grams(features: Array, weights: Array) -> Array:
+    """Return features'·diag(w)·features for each column w of weights, as (m, s, s)."""
+    (n, s), m = features.shape, weights.shape[1]
+    across = np.ascontiguousarray(features.T)
+    if s > 8 and m < 50:
+        return np.stack([(across * column) @ features for column in weights.T])
+    # One product serves all responses, at the price of forming the features' products.
+    first, second, places = _pairs(s)
+    spans = spans_of(n, max(4e5 / max(len(first), 1), 64))
+    packed = add(weights[i].T @ (across[first, i] * across[second, i]).T for i in spans)
+    return packed[:, places]
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Return each row's outer product, flattened."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def coupling(tile: Tile, probabilities: Array) -> Array:
+    """Return the rows u for which the classes' curvature is diag(weight·p) - uu'."""
+    return probabilities if tile.weights is None else probabilities * np.sqrt(tile.weights)
+
+
+def own_curvature(features: Array, tile: Tile, curvature: Array, coupled: bool) -> Array:
+    """Return the curvature in the responses' own coefficients, in the shape of `Curvature`."""
+    blocks = weighted_grams(features, tile.weigh(curvature))
+    if not coupled:
+        return blocks
+    m, s, _ = blocks.shape
+    across = row_products(coupling(tile, curvature), features)
+    joint = -(across.T @ across)
+    joint.reshape(m, s, m, s)[np.arange(m), :, np.arange(m), :] += blocks
+    return joint[None]
+
+
+def _tile_curvature(features: Array, tile: Tile, curvature: Array, coupled: bool) -> Any:
+    responses = column_sums(tile.weigh(curvature))
+    if coupled:
+        rows = coupling(tile, curvature)
+        responses = np.diag(responses) - rows.T @ rows
+        if features.shape[1] * len(responses) > _LARGEST_JOINT_BLOCK:
+            return own_curvature(features, tile, curvature * (1 - curvature), False), responses
+    return own_curvature(features, tile, curvature, coupled), responses
+
+
+def _total(tile: Tile, table: Array) -> float:
+    return float(tile.weigh(table).sum())
+
+
+def _factored(block: Block, loss: Loss, projection: Projection, own: Array, bend: bool) -> Any:
+    features = projection.apply(block.x, block.z)
+    rank = projection.from_x.shape[1]
+    v = np.ascontiguousarray(own[:, own.shape[1] - rank :])
+    along = np.empty((len(block), rank))
+    value, own_gradient, curvatures = 0.0, 0.0, None
+    for tile in block.tiles():
+        cells, gradient, curvature = loss.derivatives(tile.linear(features, own), tile.y, bend)
+        value += _total(tile, cells)
+        gradient = tile.weigh(gradient)
+        own_gradient += gradient.T @ features[tile.rows]
+        np.matmul(gradient, v, out=along[tile.rows])
+        if bend and curvature is not None:
+            part = _tile_curvature(features[tile.rows], tile, curvature, loss.coupled)
+            curvatures = add((curvatures, part))
+    return value, own_gradient, block.x.T @ along, block.z.T @ along, curvatures
+
+
+def factored_gradient(
+    basis: Basis, loss: Loss, factors: Factors, curvature: bool = False
+) -> tuple[float, Factors, Curvature | None]:
+    """Return the loss and its gradient in the factors, at a cost of O(n·r·(p + m))."""
+    sums = basis.rows.sum(_factored, loss, basis.project(factors.a), factors.own, curvature)
+    value, own, x_sums, z_sums, second = sums
+    gradient = Factors(basis.pull_back(x_sums, z_sums), own)
+    return value, gradient, Curvature(*second) if curvature else None
+
+
+def _full(block: Block, loss: Loss, projection: Projection, own: Array | None, bend: bool) -> Any:
+    k = projection.from_z.shape[1] - projection.from_x.shape[1]
+    features = projection.apply(block.x, block.z)
+    gradients = np.empty(block.y.shape)
+    value, curvatures = 0.0, None
+    for tile in block.tiles():
+        if own is not None:
+            eta = tile.linear(features, own)
+        else:
+            eta = features[tile.rows, k:] + (0.0 if tile.offset is None else tile.offset)
+        cells, gradient, curvature = loss.derivatives(eta, tile.y, bend)
+        value += _total(tile, cells)
+        gradients[tile.rows] = tile.weigh(gradient)
+        if bend and curvature is not None:
+            part = _tile_curvature(features[tile.rows, :k], tile, curvature, loss.coupled)
+            curvatures = add((curvatures, part))
+    return value, block.x.T @ gradients, block.z.T @ gradients, curvatures
+
+
+class FullGradient(NamedTuple):
+    """The loss, and its gradient in the slopes (q×m) and in g (m×k)."""
+
+    value: float
+    slopes: Array
+    g: Array
+    curvature: Curvature | None
+
+
+def full_gradient(
+    basis: Basis, loss: Loss, point: Factors | tuple[Array, Array], curvature: bool = False
+) -> FullGradient:
+    """Return the gradient in every coefficient, at factors or at a pair (slopes, g)."""
+    if isinstance(point, Factors):
+        projection, own = basis.project(point.a), point.own
+    else:
+        projection, own = basis.project(point[0]), None
+        projection.from_z[:, basis.k :] += basis.columns.to_z @ point[1].T
+    value, x_sums, z_sums, second = basis.rows.sum(_full, loss, projection, own, curvature)
+    g = z_sums.T @ basis.columns.to_z
+    slopes = basis.pull_back(x_sums, z_sums)
+    return FullGradient(value, slopes, g, Curvature(*second) if curvature else None)
+
+
+def _cells(block: Block, projection: Projection, own: Array, function: Any, *args: Any) -> Any:
+    features = projection.apply(block.x, block.z)
+    return add(function(tile, tile.linear(features, own), *args) for tile in block.tiles())
+
+
+def sum_cells(
+    rows: Any, projection: Projection, own: Array, function: Callable[..., Any], *args: Any
+) -> Any:
+    """Add up function(tile, eta, *args) over all tiles."""
+    return rows.sum(_cells, projection, own, function, *args)
+
+
+def _value(tile: Tile, eta: Array, loss: Loss) -> float:
+    return _total(tile, loss.derivatives(eta, tile.y).value)
+
+
+def loss_value(basis: Basis, loss: Loss, factors: Factors) -> float:
+    """Return the loss alone."""
+    return sum_cells(basis.rows, basis.project(factors.a), factors.own, _value, loss)
+
+
+def loss_constant(block: Block, loss: Loss) -> Array:
+    """Return, per response, what the loss lacks of half the deviance."""
+    return add(column_sums(tile.weigh(loss.constant(tile.y))) for tile in block.tiles())
+
+
+def deviances(tile: Tile, eta: Array, loss: Loss) -> Array:
+    """Return each response's deviance in a tile."""
+    return 2 * column_sums(tile.weigh(loss.half_deviance(eta, tile.y)))
+
+
+def pearsons(tile: Tile, eta: Array, loss: Loss) -> Array:
+    """Return each response's Pearson statistic in a tile."""
+    squares = (tile.y - loss.mean(eta)) ** 2 / np.maximum(loss.variance(eta), 1e-300)
+    return column_sums(tile.weigh(squares))

@@ -1,0 +1,37 @@
+"""Reduced-rank ridge regression: with complete Gaussian responses, one SVD gives every rank."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rrvglm._likelihood.basis import Factors
+from rrvglm._solvers.workspace import Solution, Workspace
+
+
+def has_closed_form(space: Workspace) -> bool:
+    return space.loss.quadratic and space.basis.exact and not space.problem.totals.uneven
+
+
+def closed_form(space: Workspace, rank: int, ridge: float) -> Solution:
+    """Return the global minimizer at a rank."""
+    d, score = space.basis.d[:, None], -space.score.slopes
+    null = space.null_values
+    if space.cache.get("ridge") != ridge:
+        lengths = np.sqrt(d**2 + ridge)
+        left, sizes, right = np.linalg.svd(score / lengths, full_matrices=False)
+        space.cache.update(ridge=ridge, svd=(left * sizes / lengths, sizes, right.T))
+    a, sizes, v = space.cache["svd"]
+    least = max(1e-11 * sizes[0], 1e-10 * np.sqrt(space.reference.min()))
+    rank = min(rank, int((sizes > least).sum()))
+    factors = Factors.of(a[:, :rank], space.null.g, v[:, :rank])
+
+    slopes = factors.a @ factors.v.T
+    deviances = 2 * null - (slopes * (2 * score - d**2 * slopes)).sum(axis=0)
+    objective = float(null.sum() - 0.5 * (sizes[:rank] ** 2).sum())
+    # A near-perfect fit loses these differences to cancellation, and is measured directly.
+    if (deviances < 1e-5 * null).any():
+        deviances, objective = None, space.value(factors, ridge)
+    history = {"objective": [objective], "gap": [0.0]}
+    return Solution(
+        space, factors, objective, True, history, "closed form", ridge, deviances=deviances
+    )

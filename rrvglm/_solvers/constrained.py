@@ -1,0 +1,143 @@
+"""The fit under a rank constraint: pick a solver, try the starts, and rescue a runaway fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors
+from rrvglm._solvers.closed_form import closed_form, has_closed_form
+from rrvglm._solvers.factored import Factored
+from rrvglm._solvers.full_rank import fit_full_rank, newton_cost
+from rrvglm._solvers.lbfgs import Descent
+from rrvglm._solvers.separation import runaway
+from rrvglm._solvers.starts import count_starts, default_starts, resize
+from rrvglm._solvers.workspace import Options, Solution, Start, Workspace
+
+MAXITER = 3000
+# Starts are compared at this tolerance, and only the best goes further.
+_SCOUT_TOL = 1e-7
+_STAGE = 100
+
+
+def rescue_ridge(space: Workspace) -> float:
+    """Return 0.001, or less where small weights or unscaled predictors would make that large."""
+    columns, totals = space.basis.columns, space.problem.totals
+    squares = columns.norms[columns.norms > 0] ** 2 / totals.frequency
+    return 1e-3 * min(1.0, float(f"{squares.min():.1g}"))
+
+
+def separable(space: Workspace, suspects: Array) -> Array:
+    """Keep the suspects that the whole design separates; no other can run off at any rank."""
+    basis = space.basis
+    wide = basis.q + basis.k >= space.problem.totals.rows
+    if not suspects.any() or wide or space.loss.coupled or newton_cost(space) > 1e9:
+        return suspects
+    known = space.cache.setdefault("separable", np.full(space.m, -1))
+    new = suspects & (known < 0)
+    if new.any():
+        fit = fit_full_rank(space, np.zeros(space.m), Options(), space.origin, only=new)
+        known[new] = runaway(space, fit.factors, shared=False)[new]
+    return suspects & (known == 1)
+
+
+def _finish(
+    space: Workspace, objective: Factored, run: Descent, tol: float, maxiter: int
+) -> Array:
+    """Run to the end, and return the mask of responses whose optimum is at infinity."""
+    none = np.zeros(space.m, dtype=bool)
+    if objective.ridge:
+        run.run(tol, maxiter)
+        return none
+    size, strikes = np.inf, 0
+    while True:
+        run.run(tol, min(maxiter, run.iterations + _STAGE))
+        ended = run.converged or run.stalled
+        point = objective.unpack(run.x)
+        previous, size = size, np.linalg.norm((point.a * space.basis.d[:, None]) @ point.v.T)
+        found = none
+        # A fit that has not converged must also keep growing, stage after stage.
+        if ended or size > 1.01 * previous:
+            gap = tol * max(run.value, space.floor)
+            found = separable(space, runaway(space, point, shared=True, gap=gap))
+        strikes = strikes + 1 if found.any() else 0
+        if ended or strikes == 2:
+            return found
+        if run.iterations >= maxiter:
+            return found if maxiter >= MAXITER else none
+
+
+def _reduced(
+    space: Workspace, rank: int, ridge: float, options: Options, warm: Sequence[tuple[str, Factors]]
+) -> Solution:
+    tol, maxiter = space.tolerance(options), options.maxiter or MAXITER
+    given = ((kind, resize(space, factors, rank, ridge)) for kind, factors in warm)
+    count = max(count_starts(space, rank, options), len(warm))
+    best, records = None, []
+    for kind, start in islice(chain(given, default_starts(space, rank, ridge, options.seed)), count):
+        objective = Factored(space, rank, ridge)
+        run = Descent(objective, objective.pack(start))
+        if count > 1:
+            run.run(max(tol, _SCOUT_TOL), min(maxiter, _STAGE))
+        # Among starts that reach the same optimum the first wins, whatever the rounding.
+        if best is None or run.value < best[2].value * (1 - 10 * _SCOUT_TOL):
+            best = len(records), objective, run
+        records.append(Start(kind, run.value, run.iterations, run.converged, False))
+    assert best is not None
+    place, objective, run = best
+    separated = _finish(space, objective, run, tol, maxiter)
+    records[place] = Start(records[place].kind, run.value, run.iterations, run.converged, True)
+    history = {"objective": run.objectives, "gap": run.gaps}
+    return Solution(
+        *(space, objective.unpack(run.x), run.value, run.converged, history, "L-BFGS", ridge),
+        starts=tuple(records),
+        separated=separated,
+    )
+
+
+def _full(space: Workspace, ridge: float, options: Options, start: Factors) -> Solution:
+    fit = replace(fit_full_rank(space, np.full(space.m, ridge), options, start), ridge=ridge)
+    if ridge or (options.maxiter and not fit.converged):
+        return fit
+    gap = (options.tol or 0.0) * fit.objective
+    if fit.solver != "Newton":
+        gap = space.tolerance(options) * fit.objective
+    found = runaway(space, fit.factors, shared=fit.solver != "Newton", gap=gap)
+    if not found.any():
+        return fit
+    # At full rank the responses are separate problems, so only those that need a ridge get it.
+    small = rescue_ridge(space)
+    ridged = np.ones_like(found) if space.loss.coupled else found
+    origin, reached = space.origin, fit.factors
+    slopes = np.where(ridged, origin.a @ origin.v.T, reached.a @ reached.v.T)
+    restart = Factors.of(slopes, np.where(ridged[:, None], origin.g, reached.g), np.eye(space.m))
+    only = ridged if fit.solver == "Newton" else None
+    again = fit_full_rank(space, small * ridged, options, restart, only)
+    return replace(again, ridge=small, separated=found, rescued=True, ridged=ridged)
+
+
+def fit_rank(
+    space: Workspace,
+    rank: int,
+    ridge: float,
+    options: Options,
+    warm: Sequence[tuple[str, Factors]] = (),
+) -> Solution:
+    """Return the best fit found of at most this rank; `warm` starts are tried first."""
+    rank = min(rank, space.max_rank)
+    if not rank:
+        return space.null_solution(ridge)
+    if has_closed_form(space):
+        return closed_form(space, rank, ridge)
+    if rank == space.max_rank:
+        fit = _full(space, ridge, options, warm[0][1] if warm else space.origin)
+    else:
+        fit = _reduced(space, rank, ridge, options, warm)
+        if fit.separated.any() and options.rescue:
+            again = _reduced(space, rank, rescue_ridge(space), options, warm)
+            fit = replace(again, separated=fit.separated, rescued=True)
+    return replace(fit, factors=space.trim(fit.factors))

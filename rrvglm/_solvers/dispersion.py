@@ -1,0 +1,135 @@
+"""Dispersions that shape a fit: the units of mixed responses, and the negative binomial's alpha."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors
+from rrvglm._likelihood.distributions import NegativeBinomial
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.problem import Problem, Settings, column_sums
+from rrvglm._likelihood.rows import Block, Rows, Tile, add
+from rrvglm._likelihood.sums import pearsons, sum_cells
+from rrvglm._solvers.closed_form import closed_form, has_closed_form
+from rrvglm._solvers.full_rank import fit_full_rank
+from rrvglm._solvers.workspace import Options, Solution, Workspace
+
+# Below this the distribution is Poisson for any purpose, and the derivatives are rounding.
+SMALLEST_ALPHA = 1e-6
+_LARGEST_ALPHA = 1e4
+
+
+def _squares(block: Block, mean: Array) -> Array:
+    return add(column_sums(tile.weigh((tile.y - mean) ** 2)) for tile in block.tiles())
+
+
+def _pearson_scale(space: Workspace, factors: Factors, used: int) -> Array:
+    basis = space.basis
+    total = sum_cells(basis.rows, basis.project(factors.a), factors.own, pearsons, space.loss)
+    return total / np.maximum(space.problem.totals.observed - used, 1)
+
+
+def build_problem(source: Rows, settings: Settings) -> Problem:
+    """Return the problem, with the responses put on a common scale where that is called for.
+
+    The dispersions of mixed responses are estimated once, so that every rank and penalty
+    minimizes the same objective: from the full-rank fit if it leaves at least half the degrees
+    of freedom, and from the null model otherwise.
+    """
+    problem = Problem(source, settings)
+    scaled = settings.where("least_squares") & settings.standardize_endog
+    estimated = settings.where("free_scale") & settings.mixed & ~scaled
+    if not (scaled | estimated).any():
+        return problem
+
+    weight = np.maximum(problem.totals.weight, 1e-300)
+    mean = problem.totals.response / weight
+    variance = source.sum(_squares, mean) / weight
+    varies = variance > (1e-14 * mean) ** 2
+    dispersion = np.where(scaled & varies, variance, 1.0)
+    estimated &= varies
+    if estimated.any():
+        space = Workspace(problem, problem.plain)
+        null = _pearson_scale(space, space.origin, space.basis.k)
+        dispersion = np.where(estimated & (null > 0), null, dispersion)
+        problem = Problem(source, settings, dispersion)
+        used = problem.design_rank(problem.rotated) + problem.rotated.k
+        estimated &= problem.totals.observed >= 2 * used
+        if estimated.any() and problem.rotated.q:
+            space = Workspace(problem, problem.rotated)
+            if has_closed_form(space):
+                full = closed_form(space, space.max_rank, 0.0)
+            else:
+                full = fit_full_rank(space, np.zeros(space.m), Options(), space.origin, estimated)
+            share = np.maximum(_pearson_scale(space, full.factors, used), 1e-8)
+            dispersion = dispersion * np.where(estimated, share, 1.0)
+    return Problem(source, settings, dispersion)
+
+
+def alphas(loss: Loss, m: int) -> Array:
+    """Return each response's alpha, NaN where the family has none."""
+    values = np.full(m, np.nan)
+    for columns, member in loss.groups:
+        if isinstance(member.distribution, NegativeBinomial):
+            values[columns] = member.distribution.alpha
+    return values
+
+
+def _alpha_sums(tile: Tile, eta: Array, loss: Loss) -> Any:
+    tables = np.zeros((2, *eta.shape))
+    for columns, member in loss.groups:
+        if isinstance(member.distribution, NegativeBinomial):
+            mu = member.mean(eta[:, columns])
+            tables[:, :, columns] = member.distribution.alpha_derivatives(tile.y[:, columns], mu)
+    return tuple(column_sums(tile.weigh(table)) for table in tables)
+
+
+def _update_alpha(fit: Solution) -> tuple[Loss, float]:
+    """Maximize the likelihood in alpha at fixed means; also return the gain first predicted."""
+    space, loss = fit.space, fit.space.loss
+    free = space.problem.settings.where("estimates_alpha")
+    lowest = np.log(SMALLEST_ALPHA / np.maximum(space.mean / 1e3, 1))
+    logs = np.log(alphas(loss, space.m))
+    at, gain = space.basis.project(fit.factors.a), None
+    reach, last = np.full(space.m, 3.0), np.zeros(space.m)
+    for _ in range(60):
+        first, second = sum_cells(space.basis.rows, at, fit.factors.own, _alpha_sums, loss)
+        step = np.where(second > 0, -first / second, -np.sign(first) * reach)
+        # Shortening the reach at each reversal keeps Newton from cycling.
+        reach = np.where(step * last < 0, np.minimum(reach, np.abs(last)) / 2, reach)
+        target = np.clip(logs + np.clip(step, -reach, reach), lowest, np.log(_LARGEST_ALPHA))
+        last = np.where(free, np.where(space.unvarying, lowest, target) - logs, 0.0)
+        decrease = 0.5 * float(np.abs(first * last).sum())
+        gain = decrease if gain is None else gain
+        logs = logs + last
+        loss = loss.with_alpha(np.exp(logs))
+        if decrease < 1e-16 * space.weight.sum():
+            break
+    return loss, float(gain or 0.0)
+
+
+def with_alpha(
+    space: Workspace, solve: Callable[[Workspace, Solution | None, bool], Solution], tol: float
+) -> Solution:
+    """Alternate between solve(space, last fit, whether to search widely) and alpha.
+
+    The two are nearly orthogonal, so a few rounds are enough.
+    """
+    fit = solve(space, None, True)
+    if not space.problem.settings.where("estimates_alpha").any():
+        return fit
+    starts = fit.starts
+    for round_ in range(100):
+        loss, gain = _update_alpha(fit)
+        if gain <= max(tol, 1e-14) * max(fit.objective, space.floor):
+            chosen = (s._replace(objective=fit.objective) if s.selected else s for s in starts)
+            return replace(fit, starts=tuple(chosen))
+        # The first search used alphas from a smaller model, so it is repeated once.
+        fit = solve(fit.space.with_loss(loss), fit, round_ == 0)
+        starts = fit.starts if round_ == 0 else starts
+    return replace(fit, converged=False)

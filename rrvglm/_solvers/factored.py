@@ -1,0 +1,171 @@
+"""The objective in the factors (a, v, g), with the preconditioner that makes L-BFGS fast.
+
+Each response gets the exact small block of its own coefficients. The shared factor a gets a
+Kronecker approximation, diagonal in the basis. A run that has spent more than the exact
+information would cost switches to that, so hard problems converge and easy ones pay nothing.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors
+from rrvglm._likelihood.information import (
+    Arrow,
+    ArrowSolver,
+    Point,
+    add_own,
+    information,
+    information_cost,
+    stable_inverse,
+)
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.sums import Curvature, factored_gradient
+from rrvglm._solvers.spectral import Spectral
+from rrvglm._solvers.workspace import Workspace, factor_svd
+from rrvglm.penalties import Nuclear
+
+_REFRESH = 4
+# The share of a's step within its own span that is left to v, which covers it exactly.
+_OVERLAP = 0.9
+
+
+def _working(eta: Array, y: Array, loss: Loss) -> tuple[None, Array]:
+    return None, np.asarray(loss.derivatives(eta, y, True).curvature)
+
+
+class Factored:
+    """The objective at a fixed rank.
+
+    A penalty's slope at zero enters as (slope/2)(|a|² + |v|²), which equals slope times the
+    nuclear norm at balanced factors and is smooth where a component vanishes.
+    """
+
+    def __init__(
+        self, space: Workspace, rank: int, ridge: float, spectral: Spectral | None = None
+    ) -> None:
+        self.space, self.rank, self.ridge = space, rank, ridge
+        self.floor, self.noise = space.floor, space.noise
+        self.constant = float(space.constant.sum())
+        self.anchored = bool(space.anchor.any())
+        slope = 0.0 if spectral is None else float(spectral.slope(np.zeros(1))[0])
+        self.slope = slope if np.isfinite(slope) else 0.0
+        linear = spectral is None or isinstance(spectral.penalty, Nuclear)
+        self.spectral = None if linear else spectral
+
+        problem, basis = space.problem, space.basis
+        size = (problem.totals.rows, basis.q, space.m, basis.k, rank, space.loss.coupled)
+        step_cost = problem.evaluation_cost(rank, basis)
+        self.exact_cost = information_cost(*size) / step_cost
+        own = basis.k + rank
+        self.refresh_cost = space.m * own**2 * (problem.totals.rows / 30 + own / 4) / step_cost
+        self.curvature: Curvature | None = None
+        self.exact: ArrowSolver | None = None
+
+    def pack(self, factors: Factors) -> Array:
+        return np.concatenate([factors.a.ravel(), factors.own.ravel()])
+
+    def unpack(self, x: Array) -> Factors:
+        split = self.space.basis.q * self.rank
+        return Factors(x[:split].reshape(-1, self.rank), x[split:].reshape(self.space.m, -1))
+
+    def evaluate(self, x: Array, refresh: bool) -> tuple[float, Array]:
+        space, point = self.space, self.unpack(x)
+        value, gradient, curvature = factored_gradient(space.basis, space.loss, point, refresh)
+        if not np.isfinite(value):
+            return np.inf, np.zeros_like(x)
+        self.curvature = curvature or self.curvature
+        a, v, for_a, for_v = point.a, point.v, gradient.a, gradient.v
+        if self.ridge:
+            pull = self.ridge * a @ (v.T @ v)
+            value += 0.5 * np.vdot(pull, a)
+            for_a += pull
+            for_v += self.ridge * v @ (a.T @ a)
+        if self.slope:
+            value += 0.5 * self.slope * (np.vdot(a, a) + np.vdot(v, v))
+            for_a += self.slope * a
+            for_v += self.slope * v
+        if self.spectral is not None:
+            left, sigma, right = factor_svd(a, v)
+            value += self.spectral.value(sigma) - self.slope * sigma.sum()
+            rest = self.spectral.slope(np.maximum(sigma, 1e-100)) - self.slope
+            for_a += (left * rest) @ (right.T @ v)
+            for_v += (right * rest) @ (left.T @ a)
+        if self.anchored:
+            value += space.anchor_value(point.g)
+            gradient.g[...] += space.anchor[:, None] * point.g
+        return float(value) + self.constant, self.pack(gradient)
+
+    def _penalty_curvature(self, point: Factors) -> tuple[Array, Array]:
+        """Return the penalties' curvature in a row of a, and in each response's coefficients."""
+        a, v, k = point.a, point.v, self.space.basis.k
+        identity = self.slope * np.eye(self.rank)
+        in_a, in_v = self.ridge * v.T @ v + identity, self.ridge * a.T @ a + identity
+        if self.spectral is not None:
+            left, sigma, right = factor_svd(a, v)
+            sigma = np.maximum(sigma, 1e-100)
+            extra = np.maximum(self.spectral.local_ridge(sigma) - self.slope / sigma, 0)
+            in_a += (v.T @ right * extra) @ (right.T @ v)
+            in_v += (a.T @ left * extra) @ (left.T @ a)
+        own = np.zeros((self.space.m, k + self.rank, k + self.rank))
+        own[:, k:, k:] = in_v
+        own[:, range(k), range(k)] = self.space.anchor[:, None]
+        return in_a, own
+
+    def refresh(self, x: Array, iteration: int) -> int:
+        point = self.unpack(x)
+        in_a, in_own = self._penalty_curvature(point)
+        if iteration >= 20 + 2 * self.exact_cost:
+            self.exact = self._exact_solver(point, in_a, in_own)
+            return int(max(_REFRESH, self.exact_cost))
+        assert self.curvature is not None
+        self.own_inverse = stable_inverse(add_own(self.curvature.own, in_own, self.space.m), 1e-12)
+
+        # The curvature in row i of a is d_i²·along + in_a; one r×r pencil inverts them all.
+        squares = self.space.basis.d**2
+        typical = float(squares.mean())
+        along = self.curvature.along(point.v) * (typical / self.space.basis.columns.total)
+        both = along + in_a
+        both += np.diag(1e-12 * np.diag(both) + 1e-14 * np.trace(both) + 1e-200)
+        shares, self.turn = linalg.eigh(along, both, check_finite=False)
+        shares = np.clip(shares, 0, 1)
+        self.diagonal = np.outer(squares / typical, shares) + np.maximum(1 - shares, 1e-20)
+        inner = (point.a.T * self.diagonal.T[:, None, :]) @ point.a
+        self.span, self.span_inverse = point.a, _OVERLAP * stable_inverse(inner, 1e-10)
+        return int(max(_REFRESH, iteration // 5, self.refresh_cost)) if iteration else 2
+
+    def _exact_solver(self, point: Factors, in_a: Array, in_own: Array) -> ArrowSolver:
+        basis, loss, m = self.space.basis, self.space.loss, self.space.m
+        at = Point.at(basis, point, loss.coupled, shared=True)
+        arrow, _ = information(basis, at, partial(_working, loss=loss))
+        shared, cross = arrow.shared + np.kron(in_a, np.eye(basis.q)), arrow.cross
+        if self.ridge:
+            terms = np.zeros((m, basis.k + self.rank, self.rank, basis.q))
+            terms[:, basis.k :] = point.v[:, None, :, None] * point.a.T[:, None, :]
+            cross = cross + self.ridge * terms.reshape(cross.shape)
+        arrow = Arrow(shared, cross, add_own(arrow.own, in_own, m))
+        return ArrowSolver(arrow, point.a, basis.d, jitter=1e-12)
+
+    def precondition(self, gradient: Array) -> Array:
+        parts = self.unpack(gradient)
+        if self.exact is not None:
+            a, own = self.exact.step(*parts)
+        else:
+            turned = parts.a @ self.turn
+            within = self.span_inverse @ (turned.T @ self.span)[:, :, None]
+            a = (turned / self.diagonal - self.span @ within[:, :, 0].T) @ self.turn.T
+            own = solve_own(self.own_inverse, parts.own)
+        return self.pack(Factors(a, centre(own) if self.space.loss.coupled else own))
+
+
+def solve_own(inverse: Array, gradient: Array) -> Array:
+    return (inverse @ gradient.reshape(len(inverse), -1, 1)).reshape(gradient.shape)
+
+
+def centre(own: Array) -> Array:
+    """Make the classes' coefficients sum to zero."""
+    return own - own.sum(axis=0) / len(own)

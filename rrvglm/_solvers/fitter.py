@@ -1,0 +1,212 @@
+"""The door to the solvers: chooses the basis and the route for each kind of fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from rrvglm._likelihood.basis import Basis, Factors
+from rrvglm._likelihood.problem import Problem
+from rrvglm._solvers.constrained import fit_rank
+from rrvglm._solvers.dispersion import with_alpha
+from rrvglm._solvers.penalized import fit_penalized
+from rrvglm._solvers.spectral import Spectral
+from rrvglm._solvers.starts import resize
+from rrvglm._solvers.tisp import fit_tisp
+from rrvglm._solvers.workspace import Options, Solution, Workspace
+from rrvglm.penalties import Frobenius, Penalty, Rank
+
+
+class Fitter:
+    """A problem and its workspaces. What is cached here never changes an answer."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def _workspace(self, basis: Basis) -> Workspace:
+        null = with_alpha(
+            Workspace(self.problem, basis), lambda space, *_: space.null_solution(), 1e-14
+        )
+        return null.space
+
+    @cached_property
+    def plain(self) -> Workspace:
+        return self._workspace(self.problem.plain)
+
+    @cached_property
+    def rotated(self) -> Workspace:
+        return self._workspace(self.problem.rotated)
+
+    def _rotation_price(self, rank: int) -> float:
+        """Return the cost of the rotation in evaluations, or 0 where it is too small to matter."""
+        cost = self.problem.rotation_cost
+        return cost / self.problem.evaluation_cost(rank) if cost > 1e8 else 0.0
+
+    def space(self, rank: int, fits: int = 1) -> Workspace:
+        """Return the rotated workspace, unless the rotation would dominate these fits."""
+        return self.rotated if self._rotation_price(rank) <= 10 * fits else self.plain
+
+    def constrained(
+        self, rank: int, ridge: float, method: str, options: Options, start: Factors | None = None
+    ) -> Solution:
+        """Fit one rank; `start` is in exported form."""
+        if method == "tisp":
+            return tisp(self.rotated, rank, ridge, None, options, start)
+        space, price = self.space(rank), self._rotation_price(rank)
+        if not space.basis.exact and np.isfinite(price) and options.maxiter is None:
+            # Well-conditioned data need no rotation. Others get it once they have paid for it.
+            trial = replace(options, maxiter=int(max(price, 40)))
+            fit = constrained(space, rank, ridge, trial, "start_params", adopt(space, start))
+            if fit.converged:
+                return fit
+            space, start = self.rotated, space.basis.export(fit.factors)
+            return constrained(space, rank, ridge, options, "score", adopt(space, start))
+        return constrained(space, rank, ridge, options, "start_params", adopt(space, start))
+
+
+def adopt(space: Workspace, exported: Factors | None) -> Factors | None:
+    """Bring a user's start into a workspace."""
+    if exported is None:
+        return None
+    factors = space.basis.adopt(exported)
+    if space.loss.coupled:
+        factors = Factors(factors.a, factors.own - factors.own.mean(axis=0))
+    factors = space.trim(factors)
+    if not np.isfinite(space.value(factors)):
+        raise ValueError(
+            "start_params gives means outside the family's range; pass smaller values or omit it."
+        )
+    return factors
+
+
+def constrained(
+    space: Workspace, rank: int, ridge: float, options: Options, kind: str, warm: Factors | None
+) -> Solution:
+    """Fit one rank by the fast route, from `warm` as well as the default starts."""
+
+    def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:
+        start = warm if last is None else last.factors
+        label = kind if last is None else "previous alpha"
+        effort = options if widely else replace(options, n_starts=1)
+        return fit_rank(space, rank, ridge, effort, [] if start is None else [(label, start)])
+
+    return with_alpha(space, solve, space.tolerance(options))
+
+
+def tisp(
+    space: Workspace,
+    rank: int,
+    ridge: float,
+    spectral: Spectral | None,
+    options: Options,
+    start: Factors | None = None,
+) -> Solution:
+    """Run the paper's iteration; `start` is in exported form."""
+    rank = min(rank, space.max_rank)
+    if not rank:
+        return replace(space.null_solution(ridge), spectral=spectral)
+    first = adopt(space, start)
+    if first is not None and first.rank > rank:
+        first = resize(space, first, rank, ridge)
+
+    def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:
+        return fit_tisp(space, rank, ridge, spectral, options, last.factors if last else first)
+
+    fit = with_alpha(space, solve, options.tol or 1e-12)
+    if spectral is None or isinstance(spectral.penalty, Rank):
+        fit = _name_separated(fit)
+    return fit
+
+
+def _name_separated(fit: Solution) -> Solution:
+    """Ask the fast solver whether an unfinished iteration is on its way to infinity."""
+    space, rank = fit.space, fit.factors.rank
+    if fit.converged or fit.ridge or not rank:
+        return fit
+    key = ("runaway", rank)
+    if key not in space.cache:
+        found = fit_rank(space, rank, 0.0, Options(n_starts=1, rescue=False))
+        space.cache[key] = found.separated
+    return replace(fit, separated=space.cache[key])
+
+
+def spectral_for(space: Workspace, penalty: Penalty, lam: float, ridge: float) -> Spectral:
+    k0 = np.sqrt(space.largest_curvature) if penalty.rule_based else 1.0
+    return Spectral(penalty, lam, ridge, float(k0))
+
+
+class Ladder:
+    """The constrained fits at one ridge, each started also from the nearest rank below it."""
+
+    def __init__(self, space: Workspace, ridge: float, options: Options) -> None:
+        self.space, self.ridge, self.options = space, ridge, options
+        self.fits: dict[int, Solution] = {}
+
+    def at(self, rank: int) -> Solution:
+        rank = min(rank, self.space.max_rank)
+        if rank not in self.fits:
+            lower = [r for r in self.fits if 0 < r < rank]
+            below = self.fits[max(lower)] if lower else None
+            space, warm = (self.space, None) if below is None else (below.space, below.factors)
+            self.fits[rank] = constrained(space, rank, self.ridge, self.options, "rank below", warm)
+        return self.fits[rank]
+
+    def best(self, spectral: Spectral) -> Solution:
+        """Return the minimizer of the rank penalty, which is the best of the constrained fits."""
+        price = spectral.value(np.ones(1))
+        best, least, misses = self.at(0), self.at(0).objective, 0
+        for rank in range(1, self.space.max_rank + 1):
+            # Gains mostly fall with rank, but not always, so the walk looks a little further.
+            if misses == 3 or price * rank >= least:
+                break
+            fit = self.at(rank)
+            total = fit.objective + price * fit.factors.rank
+            gained = self.at(rank - 1).objective - fit.objective > price
+            misses = 0 if gained else misses + 1
+            if total < least * (1 - 1e-12):
+                best, least = fit, total
+        cost = price * best.factors.rank
+        history = {**best.history, "objective": np.add(best.history["objective"], cost)}
+        starts = tuple(start._replace(objective=start.objective + cost) for start in best.starts)
+        return replace(best, objective=least, spectral=spectral, history=history, starts=starts)
+
+
+class Penalized:
+    """Fits of one penalty at one ridge, for any lam, sharing whatever can be shared."""
+
+    def __init__(
+        self, space: Workspace, penalty: Penalty, ridge: float, method: str, options: Options
+    ) -> None:
+        self.space, self.penalty, self.ridge = space, penalty, ridge
+        self.method, self.options = method, options
+        self.ladder = Ladder(space, ridge, options)
+        self.last: Solution | None = None
+
+    def at(self, lam: float, start: Factors | None = None) -> Solution:
+        """Fit one lam; `start` is in exported form."""
+        space, options = self.space, self.options
+        spectral = spectral_for(space, self.penalty, lam, self.ridge)
+        if self.method == "tisp" or not space.max_rank:
+            return tisp(space, space.max_rank, self.ridge, spectral, options, start)
+        warm = adopt(space, start)
+        if isinstance(self.penalty, Rank):
+            if warm is not None and warm.rank:
+                given = constrained(space, warm.rank, self.ridge, options, "start_params", warm)
+                self.ladder.fits[warm.rank] = min(
+                    given, self.ladder.at(warm.rank), key=lambda fit: fit.objective
+                )
+            return self.ladder.best(spectral)
+        if warm is None and self.last is not None and self.penalty.convex:
+            space, warm = self.last.space, self.last.factors
+        if isinstance(self.penalty, Frobenius) or not lam:
+            fit = constrained(space, space.max_rank, self.ridge + lam, options, "warm", warm)
+            self.last = replace(fit, ridge=fit.ridge if fit.rescued else self.ridge, spectral=spectral)
+            return self.last
+
+        def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:
+            return fit_penalized(space, spectral, options, last.factors if last else warm)
+
+        self.last = with_alpha(space, solve, space.tolerance(options))
+        return self.last

@@ -1,0 +1,131 @@
+"""Newton's method for many GLMs on the same few columns, all responses in one batch.
+
+It fits the null model, the full-rank model, and the refits on extracted features.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Projection
+from rrvglm._likelihood.information import add_own, stable_solve
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.problem import column_sums
+from rrvglm._likelihood.rows import Block, Rows, Tile, add
+from rrvglm._likelihood.sums import own_curvature
+
+# The relative error of a sum of losses; smaller changes of the objective cannot be trusted.
+ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The GLMs to fit. Only the first `penalty.shape[1]` coefficients of each are free.
+
+    `penalty` is a ridge per coefficient, `constant` completes each response's half deviance,
+    and `reference` is its size at the null model, the yardstick where a fit is near perfect.
+    """
+
+    rows: Rows
+    loss: Loss
+    projection: Projection
+    penalty: Array
+    constant: Array
+    reference: Array
+
+
+class BatchFit(NamedTuple):
+    own: Array
+    values: Array
+    converged: Array
+    objectives: list[float]
+    gaps: list[float]
+
+
+def _tile_sums(tile: Tile, loss: Loss, features: Array, own: Array, free: int) -> Any:
+    value, gradient, curvature = loss.derivatives(tile.linear(features, own), tile.y, True)
+    assert curvature is not None
+    moving = features[tile.rows, :free]
+    second = own_curvature(moving, tile, curvature, loss.coupled)
+    return column_sums(tile.weigh(value)), tile.weigh(gradient).T @ moving, second
+
+
+def _sums(
+    block: Block, loss: Loss, projection: Projection, own: Array, free: int, columns: Array | None
+) -> Any:
+    features = projection.apply(block.x, block.z)
+    return add(_tile_sums(tile, loss, features, own, free) for tile in block.tiles(columns))
+
+
+def _evaluate(batch: Batch, own: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """Return the value, gradient and curvature of each independent group of coefficients."""
+    m, free = batch.penalty.shape
+    some = None if len(columns) == m else columns
+    loss = batch.loss if some is None else batch.loss.take(some)
+    value, gradient, second = batch.rows.sum(_sums, loss, batch.projection, own, free, some)
+    pull = batch.penalty[columns] * own[:, :free]
+    value = value + batch.constant[columns] + 0.5 * (pull * own[:, :free]).sum(axis=1)
+    if pull.any() or loss.coupled or batch.penalty.any():
+        second = add_own(second, batch.penalty[columns, :, None] * np.eye(free), len(columns))
+    groups = len(second)
+    return value.reshape(groups, -1).sum(axis=1), (gradient + pull).reshape(groups, -1), second
+
+
+def fit_batch(
+    batch: Batch,
+    start: Array,
+    *,
+    tol: float = 1e-16,
+    maxiter: int = 200,
+    only: Array | None = None,
+) -> BatchFit:
+    """Minimize each response's objective; those that have converged drop out of the batch."""
+    m, free = batch.penalty.shape
+    width = m if batch.loss.coupled else 1
+    members = np.arange(m).reshape(-1, width)
+    floor = 1e-4 * batch.reference.reshape(-1, width).sum(axis=1)
+    magnitude = (np.abs(batch.constant) + batch.reference).reshape(-1, width).sum(axis=1)
+
+    own, direction = start.copy(), np.zeros_like(start)
+    values, gaps = np.full(len(members), np.inf), np.full(len(members), np.inf)
+    steps = np.ones(len(members))
+    active = np.ones(len(members), bool) if only is None else only.reshape(-1, width).any(axis=1)
+    wanted, converged = active.copy(), ~active
+    objectives, history = [], []
+    for _ in range(maxiter + 1):
+        groups = np.flatnonzero(active)
+        if not len(groups):
+            break
+        columns = members[groups].ravel()
+        trial = own[columns] + np.repeat(steps[groups], width)[:, None] * direction[columns]
+        value, gradient, second = _evaluate(batch, trial, columns)
+        better = np.isfinite(value) & (value <= values[groups] + ROUNDING * magnitude[groups])
+        better &= np.isfinite(second.sum(axis=(1, 2)) + gradient.sum(axis=1))
+        steps[groups] = np.where(better, 1.0, 0.3 * steps[groups])
+
+        moved = groups[better]
+        if not better.all():
+            gradient, second = gradient[better], second[better]
+        newton = -stable_solve(second, gradient)
+        own[members[moved].ravel()] = trial[np.repeat(better, width)]
+        direction[members[moved].ravel(), :free] = newton.reshape(len(moved) * width, free)
+        gap = -0.5 * (newton * gradient).sum(axis=1)
+        stalled = (steps < 1e-14) | np.isinf(values)
+        stalled[moved] = False
+        stuck = np.zeros_like(stalled)
+        stuck[moved] = gap >= gaps[moved]
+        values[moved], gaps[moved] = value[better], gap
+
+        scale = np.maximum(values, floor)
+        # Rounding can stop progress just short of a tight tolerance.
+        met = (gaps <= tol * scale) | ((stuck | stalled) & (gaps <= 1e-11 * scale))
+        converged |= active & met & np.isfinite(values)
+        active &= ~converged & ~stalled
+        objectives.append(float(values[wanted].sum()))
+        history.append(float(gaps[wanted].sum()))
+    shares = np.repeat(values / width, width)
+    return BatchFit(own, shares, np.repeat(converged, width), objectives, history)

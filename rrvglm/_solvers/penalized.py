@@ -1,0 +1,151 @@
+"""The fast route for a penalty on the singular values.
+
+A proximal gradient step decides the rank, since it alone can add or remove a component, and the
+factored solver does the converging at that rank. The fit has converged when the factors are
+stationary and the proximal step adds nothing, which for a convex penalty is the global optimum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors, Projection
+from rrvglm._likelihood.rows import Block
+from rrvglm._likelihood.sums import full_gradient
+from rrvglm._solvers.constrained import MAXITER, rescue_ridge, separable
+from rrvglm._solvers.factored import Factored
+from rrvglm._solvers.lbfgs import Descent
+from rrvglm._solvers.separation import runaway
+from rrvglm._solvers.spectral import Spectral
+from rrvglm._solvers.workspace import Options, Solution, Workspace, factor_svd, thin_svd
+
+_ROUND = 150
+
+
+def _balanced(left: Array, sigma: Array, right: Array, g: Array) -> Factors:
+    keep = sigma > 0
+    roots = np.sqrt(sigma[keep])
+    return Factors.of(left[:, keep] * roots, g, right[:, keep] * roots)
+
+
+def _objective(space: Workspace, spectral: Spectral, balanced: Factors) -> float:
+    return space.value(balanced, spectral.ridge) + spectral.value((balanced.v**2).sum(axis=0))
+
+
+def _proximal_step(
+    space: Workspace, spectral: Spectral, point: Factors, value: float, step: float
+) -> tuple[Factors, float, float]:
+    gradient, slopes = full_gradient(space.basis, space.loss, point).slopes, point.a @ point.v.T
+    for _ in range(60):
+        left, sizes, right = thin_svd(slopes - step * gradient)
+        sigma = spectral.threshold(sizes, step)
+        sigma[(sigma <= 1e-12 * sizes[0]) | (np.arange(len(sigma)) >= space.max_rank)] = 0
+        trial = _balanced(left, sigma, right, point.g)
+        found = _objective(space, spectral, trial)
+        if found <= value + space.noise:
+            return trial, found, step
+        step /= 2
+    return point, value, step
+
+
+def _prune(space: Workspace, spectral: Spectral, point: Factors) -> tuple[Factors, float]:
+    """Balance the factors, and drop the last components while that costs nothing."""
+    point = _balanced(*factor_svd(point.a, point.v), point.g)
+    value = _objective(space, spectral, point)
+    while point.rank:
+        smaller = Factors(point.a[:, :-1], point.own[:, :-1])
+        found = _objective(space, spectral, smaller)
+        if found > value + space.noise:
+            break
+        point, value = smaller, found
+    return point, value
+
+
+def _with_offset(block: Block, projection: Projection, own: Array) -> Block:
+    eta = projection.apply(block.x, block.z) @ own.T
+    return replace(block, offset=eta if block.offset is None else eta + block.offset)
+
+
+def runaway_components(space: Workspace, spectral: Spectral, point: Factors, gap: float) -> Array:
+    """Test for infinity along the components on which a bounded penalty has stopped pulling."""
+    none = np.zeros(space.m, dtype=bool)
+    if spectral.ridge or not spectral.penalty.bounded or not point.rank:
+        return none
+    left, sigma, right = factor_svd(point.a, point.v)
+    free = spectral.slope(sigma) <= 1e-9 * spectral.lam
+    if not free.any():
+        return none
+    tested = space
+    if not free.all():
+        held = _balanced(left, sigma * ~free, right, 0 * point.g)
+        tested = space.with_loss(space.loss)
+        rows = space.basis.rows.map(_with_offset, space.basis.project(held.a), held.own)
+        tested.basis = replace(space.basis, rows=rows)
+    moving = _balanced(left, sigma * free, right, point.g)
+    return separable(space, runaway(tested, moving, shared=True, gap=gap))
+
+
+def _solve(space: Workspace, spectral: Spectral, options: Options, start: Factors) -> Solution:
+    tol, maxiter = space.tolerance(options), options.maxiter or MAXITER
+    step = 1 / (spectral.k0**2 if spectral.penalty.rule_based else step_curvature(space))
+    point, value = _prune(space, spectral, start)
+    objectives, gaps = [value], [np.nan]
+    stationary, converged, settled, strikes = False, False, np.inf, 0
+    separated = np.zeros(space.m, dtype=bool)
+    while True:
+        trial, found, step = _proximal_step(space, spectral, point, value, step)
+        target = tol * max(value, space.floor) + space.noise
+        same = trial.rank == point.rank
+        if stationary and (same or settled - value <= target) and value - found <= 100 * target:
+            converged = True
+            break
+        if len(objectives) > maxiter or strikes == 3:
+            break
+        settled = value if stationary else np.inf
+        if not trial.rank:
+            null = space.null_solution()
+            point, value, stationary = null.factors, null.objective, null.converged
+            objectives.append(value)
+            gaps.append(0.0)
+            continue
+        objective = Factored(space, trial.rank, spectral.ridge, spectral)
+        run = Descent(objective, objective.pack(trial))
+        # While the rank is still changing, a rough answer is enough to decide the next one.
+        rough = not same and tol < 1e-6
+        run.run(1e-6 if rough else tol, min(30 if rough else _ROUND, maxiter + 1 - len(objectives) - 1))
+        objectives += run.objectives
+        gaps += run.gaps
+        point, value = _prune(space, spectral, objective.unpack(run.x))
+        stationary = run.converged and not rough
+        if not rough and not stationary:
+            separated = runaway_components(space, spectral, point, 0.0)
+            strikes = strikes + 1 if separated.any() else 0
+    if strikes < 3:
+        gap = tol * max(value, space.floor)
+        separated = runaway_components(space, spectral, point, gap) if converged else separated & False
+    objectives[-1] = value
+    history = {"objective": objectives, "gap": gaps}
+    return Solution(
+        *(space, point, value, converged, history, "proximal L-BFGS", spectral.ridge, spectral),
+        separated=separated,
+    )
+
+
+def step_curvature(space: Workspace) -> float:
+    """Return a cheap estimate of k0², from which steps backtrack."""
+    return float(space.mean_curvature.max() * space.basis.d.max() ** 2)
+
+
+def fit_penalized(
+    space: Workspace, spectral: Spectral, options: Options, start: Factors | None = None
+) -> Solution:
+    """Minimize the penalized objective from the null model or a given start."""
+    start = space.origin if start is None else start
+    fit = _solve(space, spectral, options, start)
+    if not fit.separated.any():
+        return fit
+    again = _solve(space, replace(spectral, ridge=rescue_ridge(space)), options, start)
+    return replace(again, separated=fit.separated, rescued=True)

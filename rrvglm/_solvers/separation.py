@@ -1,0 +1,96 @@
+"""Tell an optimum at infinity from a finite one.
+
+Large coefficients and tiny fitted values prove nothing: finite optima have both. The test is
+whether anything resists. Every cell at the edge of its range (a count of 0, a label of 0 or 1)
+pulls outward, with a force that is not allowed to underflow, and asks for a step of 1. If the
+Newton step moves them all by less than 1, the new pulls balance with none changing sign, which
+certifies a finite optimum. If a direction is free, its cells get their whole step.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors, Projection
+from rrvglm._likelihood.information import (
+    ArrowSolver,
+    Point,
+    add_own,
+    information,
+    information_cost,
+)
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.rows import Block, Tile, add
+from rrvglm._likelihood.sums import sum_cells
+
+if TYPE_CHECKING:
+    from rrvglm._solvers.workspace import Workspace
+
+# Beyond about a minute, only each response's own coefficients are tested.
+_AFFORDABLE = 6e10
+
+
+def _saturated(tile: Tile, eta: Array, loss: Loss, limit: Array) -> Array:
+    """Return the mask of boundary cells that are fitted almost exactly."""
+    small = np.abs(loss.derivatives(eta.copy(), tile.y).gradient) < limit
+    if small.any():
+        small &= loss.outward(tile.y) != 0
+        if tile.weights is not None:
+            small &= tile.weights > 0
+    return small
+
+
+def _count_saturated(tile: Tile, eta: Array, loss: Loss, limit: Array) -> Array:
+    small = _saturated(tile, eta, loss, limit)
+    return small.sum(axis=0) if small.any() else np.zeros(len(limit), dtype=int)
+
+
+def _count_moving(
+    block: Block, loss: Loss, limit: Array, at: Projection, own: Array, step: tuple[Projection, Array]
+) -> Array:
+    features, moved = at.apply(block.x, block.z), step[0].apply(block.x, block.z)
+
+    def count(tile: Tile) -> Array:
+        eta, change = tile.linear(features, own), moved[tile.rows] @ step[1].T
+        if loss.coupled:
+            change -= (change * loss.mean(eta)).sum(axis=1, keepdims=True)
+        outward = change * loss.outward(tile.y) > 0.5
+        return (outward & _saturated(tile, eta, loss, limit)).sum(axis=0)
+
+    return add(count(tile) for tile in block.tiles())
+
+
+def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.0) -> Array:
+    """Return the mask of responses that an unpenalized fit would carry off to infinity.
+
+    With `shared`, the factor a may move too. `gap` is how far from converged the fit may be.
+    """
+    basis, loss, m = space.basis, space.loss, space.m
+    none = np.zeros(m, dtype=bool)
+    if not loss.outward(np.array([[0.0], [1.0]]) + np.zeros(m)).any():
+        return none
+    limit = np.maximum(100 * space.tail_floor, min(10 * gap, 1e-3))
+    at = basis.project(factors.a)
+    suspect = sum_cells(basis.rows, at, factors.own, _count_saturated, loss, limit) > 0
+    suspect &= ~space.unvarying
+    if not suspect.any():
+        return none
+
+    size = (space.problem.totals.rows, basis.q, m, basis.k, factors.rank, loss.coupled)
+    shared = shared and factors.rank > 0 and information_cost(*size) < _AFFORDABLE
+    point = Point.at(basis, factors, loss.coupled, shared)
+    arrow, (pull_a, pull_own) = information(basis, point, partial(loss.tails, floor=space.tail_floor))
+    anchors = np.zeros_like(factors.own)
+    anchors[:, : basis.k] = space.anchor[:, None]
+    own = add_own(arrow.own, anchors[:, :, None] * np.eye(anchors.shape[1]), m)
+    solver = ArrowSolver(arrow._replace(own=own), factors.a, basis.d)
+    step = solver.step(-pull_a, -pull_own - anchors * factors.own)
+
+    moved = at, step.own
+    if shared:
+        moved = basis.project(np.hstack([factors.a, step.a])), np.hstack([step.own, factors.v])
+    return suspect & (basis.rows.sum(_count_moving, loss, limit, at, factors.own, moved) > 0)

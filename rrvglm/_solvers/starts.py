@@ -1,0 +1,85 @@
+"""Starting points for the factored solver.
+
+All of them are built from the singular vectors of a score, with signs fixed by the data, so
+reordering rows, terms or responses leads to the same starts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors
+from rrvglm._likelihood.sums import full_gradient
+from rrvglm._solvers.factored import centre
+from rrvglm._solvers.workspace import Options, Workspace, factor_svd, thin_svd
+
+
+def count_starts(space: Workspace, rank: int, options: Options) -> int:
+    """Return how many starts are cheap, from the problem's size and never from the clock."""
+    if options.n_starts is not None:
+        return options.n_starts
+    cost = space.problem.evaluation_cost(rank, space.basis) * max(1, options.share / 10)
+    return int(np.clip(2.5e6 / cost, 3 if cost < 2e6 else 1, 24))
+
+
+class _Whitened:
+    """A negative gradient in the metric of the Kronecker curvature, and its SVD."""
+
+    def __init__(self, space: Workspace, gradient: Array, ridge: float, held: Factors) -> None:
+        self.space, self.ridge, self.held = space, ridge, held
+        bend, squares = space.mean_curvature, space.basis.d**2
+        self.rows = np.sqrt(squares + ridge / bend.mean())[:, None]
+        self.columns = np.sqrt(bend + min(ridge / squares.mean(), bend.mean()) / 10)[:, None]
+        self.left, self.sizes, self.right = thin_svd(-gradient / self.rows / self.columns.T)
+        signs = np.where((self.right**3).sum(axis=0) < 0, -1.0, 1.0)
+        self.left, self.right = self.left * signs, self.right * signs
+        # A component of size zero would have no gradient to grow from.
+        self.sizes = np.maximum(self.sizes, 1e-13 * np.sqrt(space.reference.min()))
+
+    def step(self, mixing: Array, baseline: float = np.inf) -> Factors:
+        """Add the step within the span of left·mixing, halved until halving stops helping."""
+        space, held, used = self.space, self.held, len(mixing)
+        a = self.left[:, :used] @ mixing / self.rows
+        v = (self.right * self.sizes)[:, :used] @ mixing / self.columns
+        v = centre(v) if space.loss.coupled else v
+        a = np.hstack([held.a, a])
+        best, least = None, np.inf
+        for halvings in range(60):
+            trial = Factors(a, np.hstack([held.own, v / 2**halvings]))
+            value = space.value(trial, self.ridge)
+            if best is not None and value >= least and least <= baseline + space.noise:
+                break
+            if value < least:
+                best, least = trial, value
+        return best or trial
+
+
+def resize(space: Workspace, factors: Factors, rank: int, ridge: float) -> Factors:
+    """Return a start of the given rank: the leading components, or those and the best new ones."""
+    if factors.rank > rank:
+        d = space.basis.d[:, None]
+        left, sizes, right = factor_svd(factors.a * d, factors.v)
+        factors = Factors.of(left[:, :rank] / d, factors.g, (right * sizes)[:, :rank])
+    if factors.rank == rank:
+        return factors
+    gradient = full_gradient(space.basis, space.loss, factors).slopes
+    gradient += ridge * factors.a @ factors.v.T
+    whitened = _Whitened(space, gradient, ridge, factors)
+    return whitened.step(np.eye(rank - factors.rank), space.value(factors, ridge))
+
+
+def default_starts(
+    space: Workspace, rank: int, ridge: float, seed: int
+) -> Iterator[tuple[str, Factors]]:
+    """Yield the truncated SVD of the score, then random subspaces of its leading directions."""
+    origin = space.origin
+    whitened = _Whitened(space, space.score.slopes, ridge, origin)
+    new = rank - origin.rank
+    yield "score", whitened.step(np.eye(new)) if new else origin
+    rng = np.random.default_rng(seed)
+    used = min(space.max_rank, 2 * rank + 4)
+    while new:
+        yield "random", whitened.step(np.linalg.qr(rng.standard_normal((used, new)))[0])

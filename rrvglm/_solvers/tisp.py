@@ -1,0 +1,105 @@
+"""The paper's iteration: a gradient step, then a threshold on the singular values.
+
+Running it on X/k0 is the same as taking steps of 1/k0² on X, which is how it is written here so
+that lam and ridge keep their meaning. It commutes with the rotation of X.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors
+from rrvglm._likelihood.sums import full_gradient
+from rrvglm._solvers.spectral import Spectral
+from rrvglm._solvers.workspace import Options, Solution, Workspace, thin_svd
+
+MAXITER = 20_000
+
+
+def _bound(space: Workspace) -> float | None:
+    """Return the loss's curvature bound, if the weights and the basis let it bound rho."""
+    usable = space.basis.exact and not space.problem.totals.uneven
+    return space.loss.curvature_bound if usable else None
+
+
+def initial_rho(space: Workspace) -> float:
+    """Return the paper's bound on rho or, where none exists, its value at the null model."""
+    total = space.basis.columns.total * bool(space.basis.k)
+    if bound := _bound(space):
+        return bound * max(float(space.basis.d.max()) ** 2, total)
+    return max(space.largest_curvature, float(space.mean_curvature.max()) * total)
+
+
+def step_size(rho: float, spectral: Spectral | None) -> float:
+    """Return 1/k0²: 1/rho, or nearly up to 2/rho where the rule's curvature allows."""
+    if spectral is None or spectral.penalty.curvature >= 1:
+        return 1 / rho
+    # Theorem 2.1 needs a strict inequality; at equality a quadratic would oscillate for ever.
+    return max(1 / rho, 1.9 / (rho + spectral.penalty.curvature * spectral.k0**2))
+
+
+def first_point(space: Workspace) -> Factors:
+    """Return zero, or the null model where zero may be far off or outside the domain."""
+    if space.loss.curvature_bound is None:
+        return space.origin
+    return Factors(space.null.a, np.zeros_like(space.null.own))
+
+
+def fit_tisp(
+    space: Workspace,
+    rank: int,
+    ridge: float,
+    spectral: Spectral | None,
+    options: Options,
+    start: Factors | None = None,
+) -> Solution:
+    """Iterate under a rank constraint (Theorem 3.1) or a penalty (Theorem 2.1)."""
+    basis, loss = space.basis, space.loss
+    constant, noise = float(space.constant.sum()), space.noise
+    tol = options.tol or max(space.tolerance(options), 1e-13)
+    rho, bounded = initial_rho(space), _bound(space) is not None
+    bend = np.outer(basis.d**2, space.mean_curvature) + ridge
+    own_bend = basis.columns.total * space.mean_curvature[:, None]
+
+    def penalized(smooth: float, sigma: Array) -> float:
+        penalty = 0.0 if spectral is None else spectral.value(sigma)
+        return smooth + constant + 0.5 * ridge * float(sigma @ sigma) + penalty
+
+    def evaluate(point: Factors) -> tuple[float, Array, Array]:
+        found = full_gradient(basis, loss, point)
+        value = found.value + space.anchor_value(point.g)
+        return value, found.slopes, found.g + space.anchor[:, None] * point.g
+
+    point = first_point(space) if start is None else start
+    slopes = point.a @ point.v.T
+    value, gradient, own_gradient = evaluate(point)
+    objective = penalized(value, np.linalg.svd(slopes, compute_uv=False)[: point.rank])
+    rows, converged = [(objective, np.nan, np.nan, np.nan)], False
+    while len(rows) <= (options.maxiter or MAXITER) and not converged and rho < 1e250:
+        step = step_size(rho, spectral)
+        left, sizes, right = thin_svd(slopes - step * gradient)
+        sigma = sizes / (1 + step * ridge) if spectral is None else spectral.threshold(sizes, step)
+        sigma = sigma[: min(rank, int((sigma > 1e-12 * sizes[0]).sum()))]
+        kept = len(sigma)
+        trial = Factors.of(left[:, :kept], point.g - step * own_gradient, right[:, :kept] * sigma)
+        moved = trial.a @ trial.v.T
+        change, own_change = moved - slopes, trial.g - point.g
+        squared = float(np.vdot(change, change) + np.vdot(own_change, own_change))
+        found = evaluate(trial)
+        linear = value + np.vdot(gradient, change) + np.vdot(own_gradient, own_change)
+        if not bounded and not found[0] <= linear + 0.5 * rho * squared + noise:
+            rho *= 2
+            continue
+        point, slopes, (value, gradient, own_gradient) = trial, moved, found
+        objective = penalized(value, sigma)
+        # The change over the step is the residual of the fixed-point equation; a small step
+        # alone would prove nothing.
+        pull = 0.0 if spectral is None or not kept else spectral.local_ridge(sigma).min()
+        gap = ((change**2 / (bend + pull)).sum() + (own_change**2 / own_bend).sum()) / (2 * step**2)
+        gap *= (1 + step * ridge) ** 2
+        rows.append((objective, gap, step, squared))
+        converged = gap <= tol * max(objective, space.floor)
+    names = ("objective", "gap", "step", "squared_change")
+    history = dict(zip(names, np.array(rows).T, strict=True))
+    return Solution(space, point, objective, bool(converged), history, "tisp", ridge, spectral)
