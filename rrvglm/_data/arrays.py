@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rrvglm._arrays import dense
 from rrvglm._data import pipeline
+from rrvglm._data.borrowed import snapshot
 from rrvglm._data.chunks import is_dask, sample, split
 from rrvglm._data.dataset import Coding, Dataset
 from rrvglm._data.finish import finish
@@ -21,7 +23,7 @@ from rrvglm._formula.expressions import Scope
 from rrvglm._formula.inputs import Inputs, read_inputs
 from rrvglm._formula.layout import Layout, Responses
 from rrvglm._formula.parse import Factor, Formula
-from rrvglm._formula.table import Table, check_unique, has_index, per_row
+from rrvglm._formula.table import Table, check_unique, has_index, per_row, show
 
 
 def from_arrays(
@@ -42,7 +44,7 @@ def from_arrays(
     check_policy(missing)
     if endog is None or exog is None:
         raise TypeError("endog and exog are both needed; a column of ones gives the null model.")
-    if named_columns(controls, None) is not None:
+    if named_columns(controls) is not None:
         raise ValueError(f"controls={controls!r} needs from_formula; pass the values themselves.")
     keywords = {
         "offset": offset,
@@ -58,6 +60,8 @@ def from_arrays(
     for name, value in matrices.items():  # convert only once what has no labels to lose
         if not is_dask(value) and not isinstance(samples[name], pd.Series | pd.DataFrame):
             matrices[name] = samples[name]
+        elif isinstance(value, list | tuple):  # or a list of classes would pass for column names
+            matrices[name] = samples[name].to_numpy()
 
     y = samples["endog"]
     names = column_names(y, "y")
@@ -75,6 +79,8 @@ def from_arrays(
     chunks = split(matrices | keywords).map(_read, keywords=list(keywords), plan=plan)
     chunks = chunks.map(screen, missing=missing)
     responses, notes = Responses(Design(tuple(names), tuple(names)), tuple(names)), []
+    if plan is None and not chunks.lazy:
+        notes = _on_both_sides(chunks.result)
     if formula is not None and plan is not None:
         surveys, _ = pipeline.survey_variables(chunks, formula, {"y": plan}, formula.scope)
         layout = Layout(formula, surveys)
@@ -90,6 +96,7 @@ def from_arrays(
         intercept=bool(intercept),
         formula=None,
         notes=notes,
+        given=[*matrices.values(), *keywords.values()],
     )
     if chunks.lazy:
         return dataset
@@ -97,7 +104,24 @@ def from_arrays(
     source = samples["exog"] if isinstance(samples["exog"], pd.DataFrame) else None
     if source is not None and index is not None and not has_index(exog):
         source = source.set_axis(index)
-    return replace(dataset, source=source, index=index)
+    return replace(dataset, source=snapshot(source), index=index)
+
+
+def _on_both_sides(rows: Rows) -> list[str]:
+    """Warn of a response that is also in exog, unless they all are, as for principal components."""
+    y, x = rows.roles["y"].block, rows.roles["x"].block
+    at = {name: j for j, name in enumerate(x.names)}
+    if len(y.names) > 1 and all(name in at for name in y.names):
+        return []
+    both = [
+        name
+        for j, name in enumerate(y.names)
+        if isinstance(name, str)
+        and name in at
+        and np.array_equal(dense(y.matrix[:, [j]]), dense(x.matrix[:, [at[name]]]))
+    ]
+    message = f"{show(both)} is in both endog and exog, and predicts itself. Remove it from one."
+    return [message] if both else []
 
 
 def _index(arguments: dict[str, Any]) -> pd.Index | None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from rrvglm._arrays import Array, Arrays
+from rrvglm._data.borrowed import Borrowed
 from rrvglm._data.chunks import is_dask
 from rrvglm._data.encoder import Encoder
 from rrvglm._formula.table import as_table, has_index, per_row, reorder, show
@@ -59,7 +60,7 @@ class Dataset:
     ----------
     parts : Arrays, or for Dask data a tuple with a Delayed Arrays for each partition
     kept : (n_input,) ndarray of bool, or None for Dask data
-    source : the caller's frame, by reference, or None
+    source : a shallow copy of the caller's frame, or None
     index : pandas.Index, optional
         The labels of the input rows, if the user's data had labels.
     subset : ndarray of int, optional
@@ -73,6 +74,14 @@ class Dataset:
     source: Any = None
     index: Any = None
     subset: Array | None = None
+    borrowed: Borrowed = field(default_factory=Borrowed)
+
+    def check_unchanged(self) -> None:
+        """Raise if the caller has written to a large table that `parts` shares with them.
+
+        This costs one pass over those tables, and nothing if there are none.
+        """
+        self.borrowed.check()
 
     def align(self, values: Any, argument: str) -> Array:
         """Return one label for each kept row, from a column name, a Series or a vector."""

@@ -18,10 +18,10 @@ from rrvglm._data.keywords import check_values, match_responses, read_keyword, r
 from rrvglm._data.matrices import Columns
 from rrvglm._data.state import dump_role, dump_scope, load_role, load_scope
 from rrvglm._formula.design import Design
-from rrvglm._formula.expressions import Scope, columns_of
+from rrvglm._formula.expressions import Expression, Scope, columns_of
 from rrvglm._formula.inputs import Inputs, read_inputs
 from rrvglm._formula.table import Table, as_table, has_index, per_row, show, unwrap
-from rrvglm._formula.values import Block, read_block
+from rrvglm._formula.values import Block, is_present, read_block
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +93,8 @@ class Encoder:
         keywords = {}
         for argument in ("offset", "exposure"):
             value = given.get(argument)
-            if value is not None:  # a number here is a value, even if a column has it as its name
-                lookup = None if isinstance(value, int | np.integer) else table
-                block = read_keyword(argument, value, lookup, index, indexed)
+            if value is not None:
+                block = read_keyword(argument, value, table, index, indexed)
             elif argument in self.keywords:
                 block = read_block(table, self._named(argument, table))
             else:
@@ -123,6 +122,8 @@ class Encoder:
             if one_row and (len(needed) != 1 or (named and _is_label(needed[0], values.index))):
                 row = values.to_frame().T.infer_objects()
                 return Table(row, indexed=False), None
+            if len(needed) == 1 and named and isinstance(values.name, str):
+                return Table(values.to_frame()), None  # so that the other name is an error
             if len(needed) == 1:
                 return Table(values.to_frame(needed[0])), None
         matrix = per_row(_as_rows(values, len(needed), one_row), None, "The new data")
@@ -138,15 +139,35 @@ class Encoder:
         if isinstance(spec, Columns):
             block = spec.read(table.frame if bare is None else bare, what)
         elif bare is None:
-            inputs = read_inputs(table, spec.plain, spec.others, self.scope, spec.levels)
-            inputs.check_finite(index)
-            block = spec.build(inputs)
+            block = self._build(spec, table, index)
         elif not spec.others:
             block = spec.build(Inputs(Columns(spec.plain, True).read(bare, what)))
         else:
             raise ValueError(f"{what} must be a DataFrame with the columns {show(_needed(spec))}.")
         Inputs(block).check_finite(index)
         return block
+
+    def _build(self, design: Design, table: Table, index: pd.Index) -> Block:
+        """Build the rows; one that lacks a predictor is NaN, whatever else is wrong with it."""
+        try:
+            inputs = read_inputs(table, design.plain, design.others, self.scope, design.levels)
+            inputs.check_finite(index)
+            return design.build(inputs)
+        except ValueError:
+            complete = np.ones(len(index), dtype=bool)
+            for name in {*_required(design), *_required(self.roles["x"])} & table.positions.keys():
+                complete &= is_present(table.column(name))
+            if complete.all():
+                raise
+        rows = np.flatnonzero(complete)
+        built = self._build(design, table.take(rows), index[rows]).matrix
+        blank = np.full((1, built.shape[1]), np.nan)
+        if sparse.issparse(built):
+            blank[:, 1:] = 0
+            built = sparse.csr_array(sparse.vstack([built, sparse.csr_array(blank)]))
+        else:
+            built = np.vstack([built, blank])
+        return Block.scan(design.names, built[np.where(complete, complete.cumsum() - 1, len(rows))])
 
     def _given_controls(self, given: Any, index: pd.Index, indexed: bool, one_row: bool) -> Block:
         needed = _needed(self.roles["z"])
@@ -231,6 +252,14 @@ def _needed(spec: Design | Columns) -> list[Hashable]:
     if isinstance(spec, Columns):
         return list(spec.names)
     return list(dict.fromkeys([*spec.plain, *(c for v in spec.others for c in columns_of(v))]))
+
+
+def _required(spec: Design | Columns) -> list[Hashable]:
+    """Return the columns in which a missing value cannot be made up for."""
+    if isinstance(spec, Columns):
+        return list(spec.names)
+    strict = [v for v in spec.others if not (isinstance(v, Expression) and v.handles_missing)]
+    return [*spec.plain, *(name for variable in strict for name in columns_of(variable))]
 
 
 def _is_label(name: Hashable, index: pd.Index) -> bool:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
+from rrvglm._data.borrowed import secure
 from rrvglm._data.chunks import Chunks
 from rrvglm._data.dataset import Dataset
 from rrvglm._data.encoder import Encoder
@@ -28,6 +28,7 @@ def finish(
     intercept: bool,
     formula: str | None,
     notes: Sequence[str],
+    given: Sequence[Any],
 ) -> Dataset:
     """Make the Dataset. Each of "x" and "z" is in `designs`, or in `matrices` as it was given."""
     found = chunks.collect(_inspect, roles=list(matrices) if intercept else [])
@@ -35,16 +36,16 @@ def finish(
         role: describe(values, role, [each[role] for t, each in found if t.n_rows and intercept])
         for role, values in matrices.items()
     }
-    given = {role: each.names for role, each in (designs | columns).items()}
-    names = distinct_names(given, given, intercept)
+    written = {role: each.names for role, each in (designs | columns).items()}
+    names = distinct_names(written, written, intercept)
     labels = conclude([t for t, _ in found], responses, names, intercept, formula, notes)
-    needed = {
-        argument: keywords[argument] for argument in ("offset", "exposure") if argument in keywords
-    }
+    needed = {name: value for name, value in keywords.items() if name in ("offset", "exposure")}
     encoder = Encoder.of(designs | columns, scope, needed, labels.responses)
     parts = chunks.map(drop_constants, columns=columns).map(to_arrays).result
-    dataset = Dataset(parts, labels, encoder, None)
-    return dataset if chunks.lazy else replace(dataset, kept=chunks.result.kept)
+    if chunks.lazy:
+        return Dataset(parts, labels, encoder, None)
+    parts, borrowed = secure(parts, chunks.result, given)
+    return Dataset(parts, labels, encoder, chunks.result.kept, borrowed=borrowed)
 
 
 def _inspect(rows: Rows, roles: list[str]) -> tuple[Tally, dict[str, dict[int, float]]]:

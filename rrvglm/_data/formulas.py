@@ -13,17 +13,18 @@ import patsy
 
 from rrvglm._arrays import Array
 from rrvglm._data import pipeline
+from rrvglm._data.borrowed import snapshot
 from rrvglm._data.chunks import is_dask, is_names, sample, split
 from rrvglm._data.dataset import Coding, Dataset
 from rrvglm._data.finish import finish
-from rrvglm._data.keywords import named_columns, narrow, read_keyword, rows_of
+from rrvglm._data.keywords import check_unambiguous, named_columns, narrow, read_keyword, rows_of
 from rrvglm._data.matrices import read_matrix
 from rrvglm._data.rows import Rows, check_policy, screen
 from rrvglm._formula.expressions import Scope, columns_of
 from rrvglm._formula.inputs import Inputs, read_inputs
 from rrvglm._formula.layout import Layout
 from rrvglm._formula.parse import Formula, parse, term_name, variables
-from rrvglm._formula.table import Table, as_table, has_index, per_row, show, take
+from rrvglm._formula.table import Table, as_table, has_index, per_row, show
 
 _IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id|index|row|unnamed: \d+)|.*[a-z]I[dD]")
 
@@ -55,14 +56,22 @@ def from_formula(
         "trials": trials,
     }
     given = {argument: value for argument, value in given.items() if value is not None}
-    keywords = {argument: named_columns(value, table) for argument, value in given.items()}
+    for argument, value in given.items():
+        check_unambiguous(argument, value, table)
+    for argument, value in (given | {"controls": controls, "subset": subset}).items():
+        if is_dask(value) and not is_dask(data):
+            raise TypeError(
+                f"{argument} is a Dask collection, and the data is in memory. Call .compute() on "
+                "it, or pass the data as a Dask DataFrame."
+            )
+    keywords = {argument: named_columns(value) for argument, value in given.items()}
     named = [name for names in keywords.values() for name in names or ()]
     if is_names(controls):
-        controls = f"cols({list(controls)!r})"
+        controls = f"cols({list(map(str, controls))!r})"
     elif controls is not None and not isinstance(controls, str):
         given["controls"], controls = controls, None
     # exposure=data["t"] uses the column t as much as exposure="t" does.
-    reserved = named + [name for value in given.values() for name in _own_columns(value, table)]
+    reserved = named + [name for v in given.values() for name in _own_columns(v, data, table)]
 
     parsed, variables_per_row = parse(formula, controls, table, eval_env.namespace, reserved)
     parsed = replace(parsed, intercept=parsed.intercept and bool(intercept))
@@ -84,8 +93,7 @@ def from_formula(
         if subset is not None:
             positions = _positions(subset, table)
             given = {name: narrow(value, table, positions, name) for name, value in given.items()}
-            extra = {name: take(values, positions) for name, values in table.extra.items()}
-            rows = Table(table.frame.iloc[positions], extra, table.indexed)
+            rows = table.take(positions)
 
     chunks = split({"data": rows} | given)
     chunks = chunks.map(_read, plans=plans, scope=parsed.scope, keywords=list(keywords))
@@ -106,9 +114,10 @@ def from_formula(
         intercept=parsed.intercept,
         formula=formula,
         notes=[*notes, *varying, *layout.notes],
+        given=[data, *given.values()],
     )
     index = rows.frame.index if not chunks.lazy and table.indexed else None
-    return replace(dataset, source=data, index=index, subset=positions)
+    return replace(dataset, source=snapshot(data), index=index, subset=positions)
 
 
 def _read(
@@ -128,14 +137,23 @@ def _read(
     return Rows(index, roles, blocks, np.ones(len(index), dtype=bool))
 
 
-def _own_columns(value: Any, table: Table) -> list[Hashable]:
-    """Return the columns of the data that a Series or DataFrame is named after."""
-    value = sample(value)
-    if isinstance(value, pd.Series):
-        return [value.name] if value.name in table.positions else []
-    columns = value.columns if isinstance(value, pd.DataFrame) else []
-    # Numbers that pandas gave to unnamed columns say nothing of where they came from.
-    return [] if isinstance(columns, pd.RangeIndex) else [c for c in columns if c in table]
+def _own_columns(value: Any, data: Any, table: Table) -> list[Hashable]:
+    """Return the columns of the data that a Series or DataFrame holds, unchanged."""
+    if not isinstance(sample(value), pd.Series | pd.DataFrame) or is_dask(value) != is_dask(data):
+        return []
+    frame = value.to_frame() if value.ndim == 1 else value
+    shared = [name for name in frame.columns if name in table.positions]
+    if is_dask(data):  # nothing can be compared without reading it, but equal tasks share a name
+        columns = {name: value if value.ndim == 1 else value[name] for name in shared}
+        return [n for n in shared if columns[n].optimize()._name == data[n].optimize()._name]
+    same = []
+    for name in shared:
+        ours, theirs = table.column(name), frame[name]
+        if ours.index.is_unique and not theirs.index.equals(ours.index):
+            ours = ours.reindex(theirs.index) if theirs.index.isin(ours.index).all() else ours
+        if ours.equals(theirs):
+            same.append(name)
+    return same
 
 
 def _numeric_identifiers(formula: Formula, table: Table) -> list[str]:
@@ -145,10 +163,17 @@ def _numeric_identifiers(formula: Formula, table: Table) -> list[str]:
         for name in variables(term for role in formula.terms.values() for term in role)
         if isinstance(name, str)
         and name in formula.swept
-        and table.dtypes[table.positions[name]].kind in "iu"
+        and name in table.positions
         and _IDENTIFIER.fullmatch(name)
-        and table.column(name).is_unique
+        and _numbers_the_rows(table.column(name))
     ]
+
+
+def _numbers_the_rows(column: pd.Series) -> bool:
+    if column.dtype.kind not in "iuf":  # one empty row makes floats of integers
+        return False
+    values = column.dropna().to_numpy(dtype=float)
+    return bool((values == values.round()).all()) and column.dropna().is_unique
 
 
 def _positions(subset: Any, table: Table) -> Array:
@@ -163,6 +188,11 @@ def _positions(subset: Any, table: Table) -> Array:
         mask = rows_of(subset, index, table.indexed, "subset")
         return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
     labels = pd.Index(values.tolist()).unique()
+    if len(values) == len(index) > 2 and set(labels) <= {0, 1}:
+        raise ValueError(
+            "subset holds only 0 and 1, which would be read as row labels. For a mask, convert "
+            "it with .astype(bool)."
+        )
     unknown = labels[~labels.isin(index)]
     if len(unknown):
         raise ValueError(f"subset has labels that the data lacks: {show(unknown.tolist())}.")

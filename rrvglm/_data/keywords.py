@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from rrvglm._arrays import Array, dense
 from rrvglm._data.chunks import is_dask, is_names
@@ -17,22 +19,28 @@ from rrvglm._formula.values import Block, check_finite, float_matrix, numbers, r
 HARMLESS = {"offset": 0.0, "exposure": 1.0, "trials": 1.0, "var_weights": 1.0, "freq_weights": 1.0}
 
 
-def named_columns(value: Any, table: Table | None) -> tuple[Hashable, ...] | None:
+def named_columns(value: Any) -> tuple[Hashable, ...] | None:
     """Return the columns that an argument names, or None if it holds values."""
     if isinstance(value, str):
         return (value,)
     if not is_dask(value) and is_names(value):
         return tuple(value)
-    if table is not None and isinstance(value, int | np.integer) and value in table.positions:
-        return (int(value),)
     return None
+
+
+def check_unambiguous(argument: str, value: Any, table: Table) -> None:
+    if isinstance(value, int | np.integer) and value in table.positions:
+        raise ValueError(
+            f"{argument}={value} could be a number or the column of that name. Write "
+            f"{argument}={float(value)} for the number, or {argument}=data[{value}] for the column."
+        )
 
 
 def read_keyword(
     argument: str, value: Any, table: Table | None, index: pd.Index, indexed: bool
 ) -> Block:
     """Return an (n, 1) or (n, m) block, whose names are the argument's if it has no others."""
-    names = named_columns(value, table)
+    names = named_columns(value)
     if names is not None:
         if table is None:
             raise ValueError(
@@ -44,7 +52,7 @@ def read_keyword(
         except ValueError as error:
             raise ValueError(f"{argument}: {error}") from None
     else:
-        if isinstance(value, int | float | np.number):
+        if isinstance(value, int | float | np.number | np.ndarray) and np.ndim(value) == 0:
             value = np.full(len(index), value)
         values = rows_of(value, index, indexed, argument)
         if isinstance(values, pd.DataFrame):
@@ -55,13 +63,13 @@ def read_keyword(
             labels = [f"{argument}[{j}]" for j in range(values.shape[1])]
             block = Block.scan(labels, float_matrix(values, labels))
         if len(block.names) == 1:
-            block = Block((argument,), block.matrix, block.suspects)
+            block = replace(block, names=(argument,))
     if argument == "freq_weights" and len(block.names) != 1:
         raise ValueError(
             f"freq_weights must have one value per row, not shape {block.matrix.shape}; "
             "var_weights can differ between responses."
         )
-    return Block(block.names, dense(block.matrix), block.suspects)
+    return Block.scan(block.names, dense(block.matrix)) if sparse.issparse(block.matrix) else block
 
 
 def rows_of(value: Any, index: pd.Index, indexed: bool, argument: str) -> Any:

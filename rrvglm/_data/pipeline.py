@@ -42,7 +42,8 @@ def plan(formula: Formula, role: str, table: Table, codings: Sequence[str] = ())
     used = variables(formula.terms[role])
     if list(codings) == ["classes"] and len(used) == 1:
         return Plan([], used, used)
-    plain, others = [], []
+    plain: list[Hashable] = []
+    others: list[Hashable] = []
     for variable in used:
         kind = table.dtypes[table.positions[variable]].kind if variable in table.positions else "O"
         # A Boolean predictor that is written by name is a factor, as in patsy.
@@ -108,12 +109,10 @@ def survey_variables(
     chunks: Chunks, formula: Formula, plans: dict[str, Plan], scope: Scope
 ) -> tuple[dict[Hashable, survey.Survey], list[str]]:
     """Return what the kept rows say about the variables, and warnings about expressions."""
-    terms = [term for role in formula.terms.values() for term in role] if formula.quadratic else []
-    centered = {factor.variable for term in terms for factor in term if factor.centered}
-    if not centered and not any(plan.others for plan in plans.values()):
+    if not formula.quadratic and not any(plan.others for plan in plans.values()):
         return {}, []
     swept = formula.swept if chunks.lazy else None
-    found = chunks.collect(_survey, centered=centered, scope=scope, swept=swept)
+    found = chunks.collect(_survey, quadratic=formula.quadratic, scope=scope, swept=swept)
     check_rows([counts for counts, _, _ in found])
     notes = []
     for name in dict.fromkeys(name for _, _, names in found for name in names):
@@ -127,12 +126,12 @@ def survey_variables(
 
 
 def _survey(
-    rows: Rows, centered: Collection[Hashable], scope: Scope, swept: Collection[Hashable] | None
+    rows: Rows, quadratic: Collection[Hashable], scope: Scope, swept: Collection[Hashable] | None
 ) -> tuple[Tally, dict[Hashable, survey.Survey], list[str]]:
     """Survey a chunk. `swept` is None in memory."""
     surveys, varying = {}, []
     for role, inputs in rows.roles.items():
-        surveys.update(survey.survey(inputs, centered))
+        surveys.update(survey.survey(inputs, quadratic))
         if role != "y" or swept is not None:  # responses are never computed for new data
             varying += [
                 variable.label

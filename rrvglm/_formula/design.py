@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -55,20 +55,20 @@ class Design:
     def build(self, inputs: Inputs) -> Block:
         """Return the (n, len(names)) matrix, sparse if an input is, with NaN for what is absent."""
         if self.products is None:
-            return Block(self.names, inputs.block.matrix, inputs.block.suspects)
+            return replace(inputs.block, names=self.names)
         builder = _Builder(self, inputs)
         n, p = inputs.block.matrix.shape[0], len(self.names)
         if builder.is_sparse:
             pieces = [sparse.csc_array(piece) for piece in builder.pieces(self.products)]
             stacked = sparse.hstack([sparse.csc_array((n, 0)), *pieces], format="csr")
-            return Block.scan(self.names, sparse.csr_array(stacked))
+            return replace(Block.scan(self.names, sparse.csr_array(stacked)), sums=None)
         check_fits(8 * n * p, f"a design of {p:,} columns on {n:,} rows", TOO_WIDE)
         matrix = np.empty((n, p), order="F")
         start = 0
         for piece in builder.pieces(self.products):
             matrix[:, start : start + piece.shape[1]] = piece
             start += piece.shape[1]
-        return Block.scan(self.names, matrix)
+        return replace(Block.scan(self.names, matrix), sums=None)
 
 
 class _Builder:

@@ -13,7 +13,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -32,10 +32,20 @@ from rrvglm._formula.values import kind_of, plain
 _LIBRARIES = {"numpy": np, "pandas": pd, "patsy": patsy, "math": math}
 _DEFAULTS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _DEFAULTS |= {"np": np, "pd": pd}
+_FROM_R = {
+    "factor": "C()",
+    "offset": "the keyword offset= or exposure=",
+    "poly": "quad() or bs()",
+    "ns": "cr()",
+}
 _HANDLES_MISSING = re.compile(
     r"\b(fillna|[fb]fill|interpolate|(is|not)(na|null)|isnan|isfinite|nan_to_num)\("
 )
 _MAY_OVERFLOW = re.compile(r"\*|\b(power|pow|square|multiply|prod)\(")
+_ARITHMETIC = re.compile(
+    r"(_\d+_|[IC]\(|np\.(log(1p|2|10)?|exp|sqrt|abs|sin|cos)\(|_transform_\(\d+, "
+    r"(center|standardize|scale),|[-+*/%<>=()\d. ])*"
+)
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,11 @@ class Expression:
     @property
     def handles_missing(self) -> bool:
         return _HANDLES_MISSING.search(self.code) is not None
+
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether the code plainly treats each row on its own."""
+        return set(self.names) <= {"np"} and _ARITHMETIC.fullmatch(self.code) is not None
 
 
 def label(variable: Hashable) -> Hashable:
@@ -94,13 +109,19 @@ class Scope:
             call = transforms.Call(function.__patsy_stateful_transform__, args, kwargs)
             return transforms.apply(call, learned[i]) if i in learned else call
 
-        as_float = _MAY_OVERFLOW.search(expression.code) is not None
-        with blame(expression, inputs), np.errstate(all="ignore"):
+        def attempt(as_float: bool) -> Any:
             namespace = {name: self.lookup(name) for name in expression.names}
             for i, values in enumerate(inputs):
                 is_column = isinstance(values, pd.Series)
                 namespace[f"_{i}_"] = plain(values, as_float) if is_column else values
             return eval(code, {**_DEFAULTS, **namespace, "_transform_": transform})
+
+        with blame(expression, inputs), np.errstate(all="ignore"):
+            # Integers wrap around in silence, but levels, indices and bits need them.
+            if _MAY_OVERFLOW.search(expression.code) and not expression.code.startswith("C("):
+                with suppress(TypeError, IndexError):
+                    return attempt(as_float=True)
+            return attempt(as_float=False)
 
 
 @contextmanager
@@ -159,7 +180,9 @@ class Resolver:
 
     def find(self, name: Hashable) -> Hashable:
         """Return the column that a name stands for: Q("3") also finds the integer 3."""
-        if name in self.table:
+        if name in self.table.positions:
+            return self.table.names[self.table.positions[name]]
+        if name in self.table.extra:
             return name
         for column in self.table.positions:
             if str(column) == str(name):
@@ -218,7 +241,12 @@ class _Rewriter(ast.NodeTransformer):
         if name in ("quad", "cols", "cbind") and called:
             raise ValueError(f"{name}() must be a term of the formula, not inside a function.")
         if called:
-            raise ValueError(f"The formula calls {name}(), which is not defined where it is used.")
+            instead = f"np.{name}()" if isinstance(vars(np).get(name), np.ufunc) else None
+            instead = _FROM_R.get(name, instead)
+            raise ValueError(
+                f"The formula calls {name}(), which is not defined where it is used."
+                + (f" Use {instead}." if instead else "")
+            )
         raise ValueError(unknown_column(name, self.resolver.table.positions))
 
     def _module(self, node: ast.AST) -> ModuleType | None:

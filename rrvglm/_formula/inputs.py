@@ -22,6 +22,7 @@ from rrvglm._formula.values import (
     as_value,
     check_finite,
     count_in_rows,
+    is_present,
     read_block,
 )
 
@@ -53,7 +54,7 @@ class Inputs:
             if mask.any():
                 for name in columns_of(variable):
                     if isinstance(self.columns.get(name), pd.Series):
-                        yield name, mask & np.asarray(self.columns[name].isna())
+                        yield name, mask & ~is_present(self.columns[name])
                 yield label(variable), mask
 
     def empty_rows(self) -> Array:
@@ -151,23 +152,30 @@ def summarize_calls(
 
 def is_rowwise(expression: Expression, columns: dict[Hashable, Any], n: int, scope: Scope) -> bool:
     """Try whether rows get the same value on their own, which ``I(x - x.mean())`` does not."""
-    rows = _complete(expression, columns, n)[0][:200]
+    if expression.is_arithmetic:
+        return True
+    rows = _complete(expression, columns, n)[0]
+    rows = rows[:: max(1, len(rows) // 200)]
 
-    def cells(count: int) -> Array:
-        some = {name: take(columns[name], rows[:count]) for name in expression.inputs}
-        value = evaluate(expression, some, pd.RangeIndex(count), scope)
+    def cells(at: Array) -> Array:
+        some = {name: take(columns[name], rows[at]) for name in expression.inputs}
+        value = evaluate(expression, some, pd.RangeIndex(len(at)), scope)
         if not isinstance(value, Categories):
             return dense(value)
         return np.array([*map(repr, value.levels), ""])[value.codes]
 
     if len(rows) < 2:
         return True
+    every = np.arange(len(rows))
     try:
-        together, parts = cells(len(rows)), [cells(1), cells(len(rows) // 2)]
+        together = cells(every)
+        # A row unlike the first exposes x / x.max(); the later half exposes lags and running sums.
+        unlike = (together != together[0]).reshape(len(rows), -1).any(axis=1).argmax()
+        trials = [(at, cells(at)) for at in (every[:1], every[[unlike]], every[len(rows) // 2 :])]
     except ValueError:
         return False
-    for part in parts:
-        same = together[: len(part)]
+    for at, part in trials:
+        same = together[at]
         if part.shape != same.shape or part.dtype.kind != same.dtype.kind:
             return False
         numeric = part.dtype.kind == "f"
@@ -183,7 +191,7 @@ def _complete(
     present = np.ones(n, dtype=bool)
     for values in () if expression.handles_missing else inputs:
         if isinstance(values, pd.Series):
-            present &= np.asarray(values.notna())
+            present &= is_present(values)
     rows = np.flatnonzero(present)
     if len(rows) < n:
         inputs = [take(values, rows) for values in inputs]
@@ -210,7 +218,7 @@ def _pending(expression: Expression, scope: Scope) -> list[int]:
 
 
 def _row_arguments(call: transforms.Call, n: int) -> Iterator[Array]:
-    for argument in (*call.args, call.kwargs.get("x")):
+    for argument in (*call.args, call.kwargs.get("x", ())):
         if not sparse.issparse(argument) and np.shape(argument)[:1] == (n,):
             array = np.asarray(argument).reshape(n, -1)
             if array.dtype.kind == "f":

@@ -23,6 +23,8 @@ from rrvglm._formula.table import check_unique, show
 from rrvglm._memory import check_fits
 
 _NUMBERS = Survey()
+# This many ranges from zero, the curvature is in the last five digits of a square.
+_FAR = 1e5
 
 
 @dataclass(frozen=True)
@@ -169,6 +171,12 @@ class Layout:
             )
         if found.width > 1 and variable in self.formula.quadratic:
             raise ValueError(f"quad() takes single columns; {label(variable)} has {found.width}.")
+        spread = found.high - found.low
+        if factor.power > 1 and not factor.centered and 0 < _FAR * spread < abs(found.mean):
+            self.notes.append(
+                f"{label(variable)!r} lies near {found.mean:.3g} and spans only {spread:.3g}, so "
+                "rounding spoils its square. Write quad(..., center=True)."
+            )
         part = Part(variable, found.width, factor.power, found.mean if factor.centered else 0.0)
         return part, [""] if found.width == 1 else [f"[{j}]" for j in range(found.width)]
 

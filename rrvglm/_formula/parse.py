@@ -117,7 +117,13 @@ def parse(
     sums = {"z": _Sum()}
     for role in sorted(trees, key=dotted.__contains__):
         expander.left = role == "y"
-        sums[role] = expander.expand(trees[role])
+        try:
+            sums[role] = expander.expand(trees[role])
+        except RecursionError:
+            raise ValueError(
+                "A term of the formula is nested too deeply for Python, as a sum of hundreds of "
+                "columns inside I() is. Compute that column beforehand."
+            ) from None
         expander.used.update(c for v in variables(sums[role]) for c in columns_of(v))
     intercept = sums["x"].intercept is not False
     if sums["y"].intercept or not sums["y"]:
@@ -287,13 +293,17 @@ class _Expander:
     def _check_size(self, count: int, terms: list[Term]) -> None:
         table, n = self.table, len(self.table.frame)
         at = [table.positions[v] for v in variables(terms) if v in table.positions]
-        stored = 0 if any(isinstance(table.dtypes[j], pd.SparseDtype) for j in at) else n
-        what = f"a design of {count:,} columns" + (f" on {n:,} rows" if stored else "")
-        check_fits(count * (8 * stored + _BYTES_PER_TERM), what, TOO_WIDE)
+        thin = [table.frame.iloc[:, j].array for j in at if self._is_sparse(j)]
+        empty = sum(1 - column.density for column in thin) / len(at) if thin and n else 0
+        what = f"a design of {count:,} columns" + (f" on {n:,} rows" if n else "")
+        check_fits(count * (8 * n * (1 - empty) ** 2 + _BYTES_PER_TERM), what, TOO_WIDE)
+
+    def _is_sparse(self, position: int | None) -> bool:
+        return position is not None and isinstance(self.table.dtypes[position], pd.SparseDtype)
 
     def _atom(self, written: str, text: str) -> _Sum:
         if written == ".":
-            names = [name for name in self.table.positions if name not in self.used]
+            names = [n for n in (*self.table.positions, *self.table.extra) if n not in self.used]
             if not names:
                 raise ValueError('"." stands for no column: all of them are used elsewhere.')
             return self._sweep(names)
@@ -352,6 +362,12 @@ class _Expander:
                 raise ValueError(f"quad() has no option {keyword[1]!r}, only center=.")
         if not total or any(len(term) > 1 or term[0].power > 1 for term in total):
             raise ValueError(f"quad({', '.join(arguments)}) takes columns, as in quad(a, b).")
+        thin = [v for v in variables(total) if self._is_sparse(self.table.positions.get(v))]
+        if centered and thin:
+            raise ValueError(
+                f"center=True would make the sparse columns {show(thin)} dense. Leave it out, or "
+                "convert them with .sparse.to_dense()."
+            )
         self._check_size(len(total) * (len(total) + 3) // 2, list(total))
         self.quadratic.update(variables(total))
         mains = [Factor(term[0].variable, 1, centered) for term in total]

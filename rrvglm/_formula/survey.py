@@ -24,13 +24,15 @@ class Survey:
 
     count: int = 0  # of the rows that have a value
     width: int = 1
-    mean: float = 0.0  # of a variable that quad() centres, and of a Boolean
+    mean: float = 0.0  # of a variable in quad(), and of a Boolean
     levels: tuple[Hashable, ...] | None = None
     present: frozenset[Hashable] = frozenset()
     kind: str = "float"
     insisted: bool = False
     fixed: bool = False
     contrast: Any = None
+    low: float = np.inf  # with `high`, the range of a variable in quad()
+    high: float = -np.inf
 
     @property
     def seen(self) -> tuple[Hashable, ...]:
@@ -38,11 +40,11 @@ class Survey:
         return tuple(level for level in self.levels or () if level in self.present)
 
 
-def survey(inputs: Inputs, centered: Collection[Hashable]) -> dict[Hashable, Survey]:
-    """Survey the variables outside the block, and those in it that are to be centred."""
+def survey(inputs: Inputs, quadratic: Collection[Hashable]) -> dict[Hashable, Survey]:
+    """Survey the variables outside the block, and those in it that quad() uses."""
     block = inputs.block
     values = {
-        name: block.matrix[:, j : j + 1] for j, name in enumerate(block.names) if name in centered
+        name: block.matrix[:, j : j + 1] for j, name in enumerate(block.names) if name in quadratic
     }
     surveys = {}
     for variable, value in (values | inputs.values).items():
@@ -53,9 +55,12 @@ def survey(inputs: Inputs, centered: Collection[Hashable]) -> dict[Hashable, Sur
             mean = float(codes.mean()) if count and value.kind == "boolean" else 0.0
             settings = value.kind, value.insisted, value.fixed, value.contrast
             surveys[variable] = Survey(count, 1, mean, value.levels, present, *settings)
+        elif count and variable in quadratic:
+            cells = dense(value)
+            mean, low, high = (float(f(cells)) for f in (np.nanmean, np.nanmin, np.nanmax))
+            surveys[variable] = Survey(count, value.shape[1], mean, low=low, high=high)
         else:
-            mean = float(np.nanmean(dense(value))) if count and variable in centered else 0.0
-            surveys[variable] = Survey(count, value.shape[1], mean)
+            surveys[variable] = Survey(count, value.shape[1])
     return surveys
 
 
@@ -70,7 +75,7 @@ def merge(variable: Hashable, surveys: Sequence[Survey]) -> Survey:
         )
     count = sum(s.count for s in surveys)
     mean = sum(s.mean * (s.count / max(count, 1)) for s in surveys)
-    present = frozenset().union(*(s.present for s in surveys))
+    present: frozenset[Any] = frozenset().union(*(s.present for s in surveys))
     levels = first.levels
     declared = (first.fixed or first.kind == "category") and all(
         s.levels == levels for s in surveys
@@ -80,4 +85,7 @@ def merge(variable: Hashable, surveys: Sequence[Survey]) -> Survey:
             levels = tuple(sorted(present))
         except TypeError:
             levels = tuple(sorted(present, key=SortAnythingKey))
-    return replace(first, count=count, mean=mean, levels=levels, present=present)
+    low, high = min(s.low for s in surveys), max(s.high for s in surveys)
+    return replace(
+        first, count=count, mean=mean, levels=levels, present=present, low=low, high=high
+    )

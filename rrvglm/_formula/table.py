@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy import sparse
 
 from rrvglm._arrays import Array
@@ -29,7 +30,11 @@ class Table:
 
     @cached_property
     def positions(self) -> dict[Hashable, int]:
-        return {name: j for j, name in enumerate(self.frame.columns.tolist())}
+        return {name: j for j, name in enumerate(self.names)}
+
+    @cached_property
+    def names(self) -> list[Hashable]:
+        return self.frame.columns.tolist()
 
     @cached_property
     def dtypes(self) -> list[Any]:
@@ -48,6 +53,10 @@ class Table:
         except KeyError as error:
             raise ValueError(unknown_column(error.args[0], self.positions)) from None
 
+    def take(self, rows: Array) -> Table:
+        extra = {name: take(values, rows) for name, values in self.extra.items()}
+        return Table(self.frame.iloc[rows], extra, self.indexed)
+
     def column(self, name: Hashable) -> Any:
         if name in self.extra:
             return self.extra[name]
@@ -58,6 +67,8 @@ def unwrap(values: Any) -> Any:
     """Turn Polars and Arrow objects, mappings of columns and record arrays into pandas ones."""
     if isinstance(values, pd.DataFrame | pd.Series):
         return values
+    if isinstance(values, patsy.DesignMatrix) and hasattr(values, "design_info"):
+        return pd.DataFrame(np.asarray(values), columns=values.design_info.column_names)
     if isinstance(values, np.ndarray):
         return pd.DataFrame(values) if values.dtype.names else values
     if isinstance(values, pd.api.extensions.ExtensionArray):
@@ -68,8 +79,10 @@ def unwrap(values: Any) -> Any:
             raise ValueError(f"{show(table.extra)} must have one value per row.")
         return table.frame
     if hasattr(values, "to_pandas"):
+        # Or one null would turn integers into floats, and the level 2 into 2.0.
+        arrow = type(values).__module__.startswith(("polars", "pyarrow"))
         try:
-            return values.to_pandas()
+            return values.to_pandas(integer_object_nulls=True) if arrow else values.to_pandas()
         except ImportError:  # Polars converts through pyarrow, which it does not require
             if hasattr(values, "columns"):
                 return pd.DataFrame({name: values[name].to_numpy() for name in values.columns})
@@ -91,8 +104,15 @@ def as_table(data: Any) -> Table:
         if not isinstance(frame, pd.DataFrame):
             raise TypeError(
                 f"data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+                + (" Call .collect() on it first." if hasattr(type(data), "collect") else "")
             )
         return Table(frame, indexed=has_index(data))
+    lazy = [name for name, values in data.items() if hasattr(type(values), "to_delayed")]
+    if lazy:
+        raise TypeError(
+            f"{show(lazy)} in the dict of columns is a Dask collection, which is never collected. "
+            "Pass one Dask DataFrame."
+        )
     index = next((v.index for v in data.values() if isinstance(v, pd.DataFrame | pd.Series)), None)
     items = {
         name: per_row(values, index, f"Column {name!r}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 
@@ -13,7 +14,13 @@ _NUMBER = re.compile(
     r"[%‰$€£¥)*\s]*"
 )
 _MEASUREMENT = re.compile(_NUMBER.pattern + r"[^\d]{1,6}")
-_DATE = re.compile(r"\s*(\d{1,4}[-/]\w{1,3}[-/]\d{1,4}|\d\d?\.\d\d?\.\d{4}|\d{4}-[01]\d)([ T].*)?")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\s*(\d{1,4}[-/]\w{1,3}[-/]\d{1,4}|\d\d?\.\d\d?\.\d{4}|\d{4}-[01]\d"
+    rf"|(\d\d?\.? )?{_MONTH} (\d\d?,? )?\d{{4}})([ T].*)?"
+)
+# What people type where a number is missing or could not be measured.
+_NO_VALUE = re.compile(r"(?i)\W*(n\W?[ad]|nan|null|missing|b?[dq]l|lo[dq]|#.*)?\W*")
 # Fewer levels than this are harmless however few the rows.
 _MANY = 10
 
@@ -24,7 +31,8 @@ def _mostly(pattern: re.Pattern[str], levels: Sequence[Hashable]) -> bool:
 
 
 def looks_numeric(levels: Sequence[Hashable]) -> bool:
-    return _mostly(_NUMBER, levels) and not _mostly(_DATE, levels)
+    values = [level for level in levels if not _NO_VALUE.fullmatch(str(level))]
+    return _mostly(_NUMBER, values) and not _mostly(_DATE, values)
 
 
 def numbers_as_text(name: Hashable, levels: Sequence[Hashable]) -> str:
@@ -47,7 +55,7 @@ def not_numbers(name: Hashable, levels: Sequence[Hashable]) -> str:
         return numbers_as_text(name, levels)
     return (
         f"{name!r} must be numeric, but holds {show(levels)}. Convert it to numbers; a factor "
-        "needs from_formula, as a term of its own."
+        "needs from_formula, written as a term."
     )
 
 
@@ -79,12 +87,17 @@ def check_factor(
 
 
 def similar_levels(name: Hashable, levels: Sequence[Hashable]) -> str | None:
-    """Return a warning if some levels differ only in case or spaces."""
+    """Return a warning if some levels differ only in case or spaces, or one is blank."""
     groups = defaultdict(list)
     for level in levels:
-        if isinstance(level, str):
-            groups["".join(level.split()).casefold()].append(level)
+        text = unicodedata.normalize("NFKC", str(level))
+        groups["".join(text.split()).casefold()].append(level)
     alike = [level for group in groups.values() if len(group) > 1 for level in group]
+    if not alike and "" in groups:
+        return (
+            f"{name!r} has the blank level {show(groups[''])}, which is kept as a level. Replace "
+            "it with None if it stands for a missing value."
+        )
     if not alike:
         return None
     return (

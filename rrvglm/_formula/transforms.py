@@ -85,7 +85,7 @@ def learn(summaries: Sequence[Any]) -> dict[str, Any]:
 
 def apply(call: Call, learned: dict[str, Any]) -> Any:
     if call.kind is state.Center:
-        return Moments(**learned).scale(*call.args, **call.kwargs, rescale=False)
+        return Moments(**learned).scale(*call.args, **call.kwargs | {"rescale": False})
     if call.kind is state.Standardize:
         return Moments(**learned).scale(*call.args, **call.kwargs)
     transform = call.kind()

@@ -11,7 +11,7 @@ import pandas as pd
 from patsy.categorical import _CategoricalBox
 from scipy import sparse
 
-from rrvglm._arrays import Array, Matrix, dense
+from rrvglm._arrays import Array, Matrix
 from rrvglm._formula.table import Table, show
 from rrvglm._formula.text import not_numbers
 
@@ -23,6 +23,7 @@ _INFERRED = {
     "boolean": "boolean",
 }
 NUMERIC = ("float", "integer", "boolean")
+_RUN = 4096
 
 
 @dataclass(frozen=True)
@@ -50,29 +51,69 @@ class Block:
     names: tuple[Hashable, ...]
     matrix: Matrix
     suspects: Array  # the columns that may hold NaN or infinity
+    sums: Array | None = None  # its checksums, as long as the matrix may be the caller's
 
     @classmethod
     def scan(cls, names: Sequence[Hashable], matrix: Matrix) -> Block:
-        with np.errstate(all="ignore"):
-            if sparse.issparse(matrix):
-                clean = np.isfinite(matrix.data.sum())
-                bad = matrix.indices[:0] if clean else matrix.indices[~np.isfinite(matrix.data)]
-                return cls(tuple(names), matrix, np.unique(bad))
-            sums = np.ones(len(matrix)) @ matrix if matrix.flags.forc else matrix.sum(axis=0)
-        return cls(tuple(names), matrix, np.flatnonzero(~np.isfinite(sums)))
+        sums = checksums(matrix)
+        if sums.dtype.kind == "f":
+            suspects = np.empty(0, dtype=int)
+        elif sparse.issparse(matrix):
+            suspects = np.unique(matrix.indices[~np.isfinite(matrix.data)])
+        else:
+            suspects = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
+        return cls(tuple(names), matrix, suspects, sums)
 
     def __getitem__(self, rows: Array) -> Block:
-        return replace(self, matrix=self.matrix[rows])
+        return Block(self.names, self.matrix[rows], self.suspects)
 
     def where(self, test: Any) -> Iterator[tuple[Hashable, Array]]:
         """Yield each column in which `test` (isnan or isinf) holds somewhere, and its mask."""
         if not len(self.suspects):
             return
-        matrix = self.matrix.tocsc() if sparse.issparse(self.matrix) else self.matrix
-        for j in self.suspects:
-            mask = test(dense(matrix[:, j : j + 1])[:, 0])
-            if mask.any():
-                yield self.names[j], mask
+        matrix = self.matrix
+        if not sparse.issparse(matrix):
+            found = test(matrix)
+            for j in np.flatnonzero(found.any(axis=0)):
+                yield self.names[j], found[:, j]
+            return
+        at = np.flatnonzero(test(matrix.data))
+        rows = np.searchsorted(matrix.indptr, at, side="right") - 1
+        found = sparse.csc_array((np.ones(len(at)), (rows, matrix.indices[at])), matrix.shape)
+        for j in np.flatnonzero(np.diff(found.indptr)):
+            mask = np.zeros(matrix.shape[0], dtype=bool)
+            mask[found.indices[found.indptr[j] : found.indptr[j + 1]]] = True
+            yield self.names[j], mask
+
+
+def cells(matrix: Matrix) -> Array:
+    """Return the values that a matrix stores."""
+    return matrix.data if sparse.issparse(matrix) else matrix
+
+
+def checksums(matrix: Matrix) -> Array:
+    """Sum runs of cells, in one pass that both shows them finite and would show a later change.
+
+    If a sum is not finite, the sums are of the bits instead, as integers.
+    """
+    values = cells(matrix)
+    runs = [values]
+    if values.flags.forc or values.ndim == 1:
+        flat = values.ravel("K")
+        whole = len(flat) - len(flat) % _RUN
+        runs = [flat[:whole].reshape(-1, _RUN), flat[None, whole:]]
+    with np.errstate(all="ignore"):
+        sums = np.concatenate([run.sum(axis=1) for run in runs])
+    if np.isfinite(sums).all():
+        return sums
+    return np.concatenate([run.view(np.uint64).sum(axis=1) for run in runs])
+
+
+def is_present(column: pd.Series) -> Array:
+    """Return the mask of the values; nullable and Arrow floats can hold NaN as well as NA."""
+    if column.dtype.kind == "f":
+        return ~np.isnan(_floats(column))
+    return np.asarray(column.notna())
 
 
 def kind_of(column: pd.Series) -> str:
@@ -117,7 +158,13 @@ def _floats(column: pd.Series) -> Array:
 
 def numbers(column: pd.Series, name: Hashable) -> Array:
     """Return a column that must be numeric as float64."""
-    if kind_of(column) not in NUMERIC and column.notna().any():
+    kind = kind_of(column)
+    if kind == "category" and column.notna().any():
+        raise ValueError(
+            f"{name!r} must be numeric, but is categorical. Convert it with .astype(float); a "
+            "factor needs from_formula, written as a term."
+        )
+    if kind not in NUMERIC and column.notna().any():
         raise ValueError(not_numbers(name, column.dropna().unique()[:1000].tolist()))
     return _floats(column)
 
@@ -178,7 +225,7 @@ def float_matrix(matrix: Any, names: Sequence[Hashable]) -> Matrix:
     if matrix.dtype.kind not in "fiub":
         return read_block(Table(pd.DataFrame(matrix, columns=names)), names).matrix
     if np.ma.isMaskedArray(matrix):
-        matrix = matrix.astype(float).filled(np.nan)
+        matrix = np.ma.filled(matrix.astype(float), np.nan)
     return np.asarray(matrix, dtype=float)
 
 
@@ -190,7 +237,7 @@ def categories(column: pd.Series, name: Hashable) -> Categories:
     if kind == "boolean":
         codes = np.nan_to_num(_floats(column), nan=-1).astype(int)
         return Categories(codes, (False, True), kind, fixed=True)
-    present = np.asarray(column.notna())
+    present = is_present(column)
     codes = np.full(len(column), -1)
     try:
         codes[present], levels = pd.factorize(plain(column[present]))
