@@ -77,7 +77,7 @@ def from_formula(
     parsed = replace(parsed, intercept=parsed.intercept and bool(intercept))
     codings = [coding(term_name(term)) for term in parsed.terms["y"]]
     plans = {r: pipeline.plan(parsed, r, table, codings if r == "y" else ()) for r in "yxz"}
-    notes = [*parsed.notes, *_numeric_identifiers(parsed, table)]
+    notes = [*parsed.notes, *_numeric_identifiers(parsed, table), *_shifted(table)]
     matrices = {}
     if "controls" in given:
         matrices["z"] = per_row(sample(given["controls"]), None, "controls")
@@ -167,6 +167,21 @@ def _numeric_identifiers(formula: Formula, table: Table) -> list[str]:
         and _IDENTIFIER.fullmatch(name)
         and _numbers_the_rows(table.column(name))
     ]
+
+
+def _shifted(table: Table) -> list[str]:
+    """Notice what read_csv makes of a separator that ends each row but the header."""
+    frame, index = table.frame, table.frame.index
+    if frame.empty or table.dtypes[-1] != np.float64 or index.nlevels > 1 or index.name is not None:
+        return []
+    if frame.iloc[:, -1].notna().any() or (index.dtype.kind == "i" and index.is_unique):
+        return []
+    note = (
+        f"The last column, {table.names[-1]!r}, is empty and the row labels look like data "
+        f"({show(index[:3].tolist())}). If a separator ends each line of the file, read_csv has "
+        "shifted every column: pass index_col=False. Otherwise drop that column."
+    )
+    return [note]
 
 
 def _numbers_the_rows(column: pd.Series) -> bool:

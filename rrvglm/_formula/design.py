@@ -61,14 +61,14 @@ class Design:
         if builder.is_sparse:
             pieces = [sparse.csc_array(piece) for piece in builder.pieces(self.products)]
             stacked = sparse.hstack([sparse.csc_array((n, 0)), *pieces], format="csr")
-            return replace(Block.scan(self.names, sparse.csr_array(stacked)), sums=None)
+            return Block.scan(self.names, sparse.csr_array(stacked)).owned()
         check_fits(8 * n * p, f"a design of {p:,} columns on {n:,} rows", TOO_WIDE)
         matrix = np.empty((n, p), order="F")
         start = 0
         for piece in builder.pieces(self.products):
             matrix[:, start : start + piece.shape[1]] = piece
             start += piece.shape[1]
-        return replace(Block.scan(self.names, matrix), sums=None)
+        return Block.scan(self.names, matrix).owned()
 
 
 class _Builder:

@@ -251,7 +251,7 @@ class _Expander:
             raise ValueError(f"Cannot use {node.origin.relevant_code()!r} in a formula: {reason}.")
         left, right = self._interactable(args[0]), self._interactable(args[1])
         if kind == "/":
-            return left.add(self._interact(_Sum([_product(*left)] if left else []), right))
+            return left.add(self._interact(_Sum([_product(*left)]), right))
         products = self._interact(left, right)
         return products if kind == ":" else left.add(right).add(products)
 

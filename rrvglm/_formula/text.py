@@ -21,6 +21,8 @@ _DATE = re.compile(
 )
 # What people type where a number is missing or could not be measured.
 _NO_VALUE = re.compile(r"(?i)\W*(n\W?[ad]|nan|null|missing|b?[dq]l|lo[dq]|#.*)?\W*")
+# Colour codes, invisible characters, tags, bold marks and a closing full stop.
+_STRAY = re.compile(r"\x1b\[[\d;]*m|[\x00-\x1f\u200b\ufeff]|</?[a-z]+>|^\*\*|\*\*$|\.\s*$")
 # Fewer levels than this are harmless however few the rows.
 _MANY = 10
 
@@ -43,8 +45,9 @@ def numbers_as_text(name: Hashable, levels: Sequence[Hashable]) -> str:
             float(str(level))
         except ValueError:
             offending.append(level)
+    cause = "" if offending else " (a row of units or a second header does that)"
     return (
-        f"{name!r} looks like numbers read as text, such as {show(offending or levels)}. "
+        f"{name!r} looks like numbers read as text, such as {show(offending or levels)}{cause}. "
         "Convert it with pd.to_numeric, or with decimal=, thousands= or na_values= in read_csv."
     )
 
@@ -90,7 +93,7 @@ def similar_levels(name: Hashable, levels: Sequence[Hashable]) -> str | None:
     """Return a warning if some levels differ only in case or spaces, or one is blank."""
     groups = defaultdict(list)
     for level in levels:
-        text = unicodedata.normalize("NFKC", str(level))
+        text = _STRAY.sub("", unicodedata.normalize("NFKC", str(level)))
         groups["".join(text.split()).casefold()].append(level)
     alike = [level for group in groups.values() if len(group) > 1 for level in group]
     if not alike and "" in groups:
@@ -101,7 +104,7 @@ def similar_levels(name: Hashable, levels: Sequence[Hashable]) -> str | None:
     if not alike:
         return None
     return (
-        f"{name!r} has levels that differ only in case or spaces, and are kept apart: "
+        f"{name!r} has levels that differ only in case, spaces or stray marks, and are kept apart: "
         f"{show(alike, 6)}. Merge them with .str.strip().str.lower() if they are the same."
     )
 

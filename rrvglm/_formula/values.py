@@ -64,6 +64,10 @@ class Block:
             suspects = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
         return cls(tuple(names), matrix, suspects, sums)
 
+    def owned(self) -> Block:
+        """Mark the matrix as one that the caller cannot reach."""
+        return replace(self, sums=None)
+
     def __getitem__(self, rows: Array) -> Block:
         return Block(self.names, self.matrix[rows], self.suspects)
 
@@ -181,13 +185,15 @@ def read_block(table: Table, names: Sequence[Hashable]) -> Block:
         frame = frame.iloc[:, at[0] : at[-1] + 1]
     dtypes = [table.dtypes[j] for j in at]
     if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
-        return Block.scan(names, frame.to_numpy(dtype=float))
+        block = Block.scan(names, frame.to_numpy(dtype=float))
+        shared = np.may_share_memory(block.matrix, table.frame.iloc[:, at[0]].to_numpy())
+        return block if shared else block.owned()
     if any(isinstance(dtype, pd.SparseDtype) for dtype in dtypes):
-        return Block.scan(names, _sparse_columns(frame))
+        return Block.scan(names, _sparse_columns(frame)).owned()
     matrix = np.empty(frame.shape, order="F")
     for j, (name, column) in enumerate(frame.items()):
         matrix[:, j] = numbers(column, name)
-    return Block.scan(names, matrix)
+    return Block.scan(names, matrix).owned()
 
 
 def _sparse_columns(frame: pd.DataFrame) -> Matrix:

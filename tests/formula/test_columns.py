@@ -93,7 +93,7 @@ def test_suspect_columns_warn(formula, frame):
     with pytest.warns(SpecificationWarning, match="'site_id' looks like an identifier"):
         formula("y1 ~ .", frame.assign(site_id=range(48)))
     frame.loc[0, "g"] = "U "
-    with pytest.warns(SpecificationWarning, match="case or spaces.*'U ', 'u'"):
+    with pytest.warns(SpecificationWarning, match="case, spaces.*'U ', 'u'"):
         formula("y1 ~ g", frame)
 
 
@@ -186,7 +186,12 @@ def test_few_numbers_among_many_marks_for_no_value(formula, frame):
 
 @pytest.mark.parametrize(
     ("levels", "message"),
-    [(["é", "e\u0301", "u"], "differ only"), (["u", "v", " "], "blank level ' '")],
+    [
+        (["é", "e\u0301", "u"], "differ only"),
+        (["u", "v", " "], "blank level ' '"),
+        (["u", "v", "v."], "'v', 'v.'"),
+        (["u", "v", "<b>v</b>"], "stray marks"),
+    ],
 )
 def test_levels_that_the_eye_misses(formula, frame, levels, message):
     with pytest.warns(SpecificationWarning, match=message):
@@ -211,3 +216,13 @@ def test_dot_takes_the_matrices_of_a_dict(formula, frame):
     data = formula("y ~ .", {"y": frame.y1, "a": frame.a, "m": frame[["b", "c"]].to_numpy()})
     assert data.labels.predictors == ("a", "m[0]", "m[1]")
     assert_array_equal(data.parts.x, frame[["a", "b", "c"]])
+
+
+def test_columns_shifted_by_a_closing_separator(formula, frame):
+    header, *lines = frame[["y1", "a", "b", "c"]].to_csv(index=False).splitlines()
+    text = "\n".join([header, *(f"{line}," for line in lines)])
+    with pytest.warns(SpecificationWarning, match="'c', is empty.*index_col=False"):
+        formula("y1 ~ a", pd.read_csv(io.StringIO(text)))
+    data = formula("y1 ~ a", pd.read_csv(io.StringIO(text), index_col=False))
+    assert_allclose(data.parts.x, frame[["a"]])
+    assert formula("y1 ~ a", frame.assign(notes=np.nan)[frame.f]).labels.notes == ()

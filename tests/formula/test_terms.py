@@ -25,6 +25,7 @@ ENV = {"np": np, "double": double, "knots": [1.5, 2.5], "order": ["v", "w", "u"]
         "g:h + a:g - 1",
         "(a + b + g) ** 2 - a:b",
         "g / a + f:b",
+        "b + 0 / a / g",
         "C(k) + C(g, Sum) + C(h, Helmert)",
         "C(k, Poly) + C(g, Treatment('v')) + C(h, Diff)",
         "C(g, levels=order) + C(h, [[1], [-2]])",
