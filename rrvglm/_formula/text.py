@@ -105,7 +105,7 @@ def similar_levels(name: Hashable, levels: Sequence[Hashable]) -> str | None:
         return None
     return (
         f"{name!r} has levels that differ only in case, spaces or stray marks, and are kept apart: "
-        f"{show(alike, 6)}. Merge them with .str.strip().str.lower() if they are the same."
+        f"{show(alike, 6)}. If they are the same, merge them with .str.strip() or .replace()."
     )
 
 
