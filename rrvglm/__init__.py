@@ -1,0 +1,9 @@
+"""Reduced-rank vector generalized linear models."""
+
+__version__ = "0.1.0"
+
+from rrvglm import datasets, families, penalties
+from rrvglm._storage import load
+from rrvglm.model import RRVGLM
+
+__all__ = ["RRVGLM", "datasets", "families", "load", "penalties"]

@@ -113,10 +113,15 @@ class Basis:
         g = exported.g + exported.v @ (self.columns.absorbed @ exported.a).T
         return Factors.of(_times(self.rotation, exported.a, transpose=True), g, exported.v)
 
+    def narrow(self, a: Array) -> tuple[Rows, Projection]:
+        """Return rows whose x is the features of a, and the projection that goes with them."""
+        to_z, rank = self.columns.to_z, a.shape[1]
+        projection = Projection(np.eye(rank), np.hstack([to_z, np.zeros((len(to_z), rank))]))
+        return self.rows.map(_replace_x, self.project(a), self.k), projection
+
     def restrict(self, directions: Array) -> Basis:
         """Return a rotated basis for the span of orthonormal directions (q×r) in this one."""
-        projection = self.project(directions)
-        rows = self.rows.map(_replace_x, projection, self.k)
+        rows, _ = self.narrow(directions)
         gram = rows.sum(_gram)
         values, vectors = np.linalg.eigh(gram)
         keep = np.flatnonzero(values > 1e-14 * values.max(initial=0.0))[::-1]

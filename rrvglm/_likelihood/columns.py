@@ -27,6 +27,7 @@ class Columns:
     x_shift: Array
     z_shift: Array
     mean: Array
+    variance: Array
     scale: Array
     to_z: Array
     absorbed: Array
@@ -113,6 +114,7 @@ def measure_columns(rows: Rows, intercept: bool, standardize: bool) -> tuple[Row
     left = squares - total * (absorbed[int(intercept) :] ** 2).sum(axis=0)
     lengths = np.sqrt(np.where(left > 1e-11 * squares, left, 0.0))
     centre = mean if intercept else np.zeros_like(mean)
+    spread = centre, variance * varies, scale
     return rows, Columns(
-        total, shift[k:], shift[:k], centre, scale, to_z, absorbed, np.sqrt(squares), lengths
+        total, shift[k:], shift[:k], *spread, to_z, absorbed, np.sqrt(squares), lengths
     )

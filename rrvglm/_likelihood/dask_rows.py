@@ -28,7 +28,7 @@ class RandomFold:
     held_out: bool
 
     def positions(self, partition: int, n: int) -> Any:
-        labels = (np.random.default_rng([self.seed, partition]).permutation(n) + partition)
+        labels = np.random.default_rng([self.seed, partition]).permutation(n) + partition
         return np.flatnonzero((labels % self.count == self.fold) == self.held_out)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,12 +39,20 @@ class Intake:
             weights = present * (1.0 if weights is None else weights)
             # 1 lies in every family's range, and its weight is 0.
             y = np.where(present, y, 1.0)
-        z, offset = self.unpenalized(arrays), total_offset(arrays)
+        z, offset = self.unpenalized(arrays), self.offset(arrays)
         return Block(arrays.x, z, y, weights, prior, offset, arrays.freq_weights, trials)
 
     def unpenalized(self, arrays: Arrays) -> Array:
         """Return the intercept's column, if any, and the controls."""
         return np.hstack([np.ones((len(arrays.z), 1)), arrays.z]) if self.intercept else arrays.z
+
+    def offset(self, arrays: Arrays) -> Array | None:
+        """Return the offset plus, for responses with the log link, the log of the exposure."""
+        if arrays.exposure is None:
+            return arrays.offset
+        logs, logged = np.log(arrays.exposure), [spec.link == "Log" for spec in self.specs]
+        logs = logs if all(logged) else np.where(logged, logs, 0.0)
+        return logs + (0.0 if arrays.offset is None else arrays.offset)
 
     def _classes(self, y: Matrix, arrays: Arrays) -> tuple[Matrix, Array | None]:
         if arrays.var_weights is not None and arrays.var_weights.shape[1] > 1:
@@ -111,10 +119,3 @@ def _divide(y: Matrix, trials: Array) -> Matrix:
     cells = y.tocoo()
     shares = cells.data / np.broadcast_to(trials, y.shape)[cells.row, cells.col]
     return sparse.csr_array((shares, (cells.row, cells.col)), shape=y.shape)
-
-
-def total_offset(arrays: Arrays) -> Array | None:
-    """Return the offset plus the log of the exposure."""
-    if arrays.exposure is None:
-        return arrays.offset
-    return np.log(arrays.exposure) + (0.0 if arrays.offset is None else arrays.offset)

@@ -114,6 +114,9 @@ class Mixed(Loss):
     def variance(self, eta: Array) -> Array:
         return self._each(Loss.variance, eta)
 
+    def outside(self, eta: Array) -> Array:
+        return self._each(Loss.outside, eta) > 0
+
     def start(self, mean: Array) -> Array:
         return self._each(Loss.start, mean)
 

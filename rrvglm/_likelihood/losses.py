@@ -65,6 +65,12 @@ class Loss:
     def variance(self, eta: Array) -> Array:
         return self.distribution.variance(self.mean(eta))
 
+    def outside(self, eta: Array) -> Array:
+        """Return the mask of predictors that are missing, or whose mean is not a valid one."""
+        mu = self.mean(eta)
+        inside = (mu >= self.distribution.lower) & (mu <= self.distribution.upper)
+        return ~(inside & (eta >= 0) if self.positive else inside & ~np.isnan(eta))
+
     def start(self, mean: Array) -> Array:
         """Return a linear predictor for average responses, pulled inside the range."""
         lower, upper = self.distribution.lower, self.distribution.upper

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Basis, Factors, Projection, plain_basis, rotated_basis
-from rrvglm._likelihood.columns import measure_columns
+from rrvglm._likelihood.columns import Columns, measure_columns
 from rrvglm._likelihood.rows import Block, Rows, Tile, add
 from rrvglm._likelihood.specs import FamilySpec, build_loss
 
@@ -46,7 +47,9 @@ class Totals(NamedTuple):
     rows: int
     frequency: float
     stored: int
+    weighted: int
     uneven: int
+    trials: int
     observed: Array
     weight: Array
     response: Array
@@ -78,7 +81,8 @@ def _totals(block: Block) -> tuple[object, ...]:
     frequency = len(block) if block.freq is None else float(block.freq.sum())
     uneven = block.weights is not None and block.weights.shape[1] > 1
     cells = add(_tile_totals(tile, block.freq) for tile in block.tiles())
-    return len(block), frequency, block.x.size, int(uneven), *cells
+    flags = block.weights is not None, uneven, block.trials is not None
+    return len(block), frequency, block.x.size, *map(int, flags), *cells
 
 
 def _rescaled(block: Block, unit: Array, precision: Array) -> Block:
@@ -110,6 +114,21 @@ class Problem:
         self.rows, self.columns = measure_columns(rows, settings.intercept, settings.standardize)
         self.totals = Totals(*self.rows.sum(_totals))
         self.p = len(self.columns.scale)
+
+    def within(self, space: Array) -> Problem:
+        """Return this problem with its slopes confined to a space."""
+        other = copy.copy(self)
+        other.settings = replace(self.settings, space=space)
+        other.__dict__.pop("rotated", None)
+        return other
+
+    @property
+    def counted(self) -> Array:
+        """The mask of responses that can be overdispersed: counts, but not single trials."""
+        kinds = ["Poisson", "NegativeBinomial"] + ["Binomial", "Multinomial"] * bool(
+            self.totals.trials
+        )
+        return np.isin([spec.name for spec in self.settings.specs], kinds)
 
     @cached_property
     def plain(self) -> Basis:
@@ -159,23 +178,25 @@ class Problem:
         return self.m - int(self.loss.coupled)
 
     def coefficients(self, exported: Factors) -> Coefficients:
-        """Return exported factors on the user's scale."""
-        columns = self.columns
-        from_z = np.hstack([columns.to_z, np.zeros((len(columns.to_z), exported.rank))])
-        from_x = exported.a / columns.scale[:, None]
-        projection = Projection(from_x, from_z, columns.x_shift, columns.z_shift)
-        return Coefficients(projection, exported.own * self.unit[:, None])
+        return user_coefficients(self.columns, self.unit, exported)
 
-    def factors(self, base: Array, slopes: Array) -> Factors:
-        """Return exported factors for the user's coefficients of z (k×m) and x (p×m)."""
-        columns = self.columns
-        base = base.copy()
+    def factors(self, terms: Array, own: Array) -> Factors:
+        """Return exported factors for the user's coefficients, given as terms·own'."""
+        columns, own = self.columns, own / self.unit[:, None]
+        base, slopes = np.split(terms.copy(), [len(columns.to_z)])
         if self.settings.intercept:
             base[0] += columns.x_shift @ slopes + columns.z_shift @ base
-        g = (columns.to_z.T @ self.rows.sum(_z_gram) @ base).T / columns.total
-        left = slopes * columns.scale[:, None] / self.unit
-        return Factors.of(left, g / self.unit[:, None], np.eye(self.m))
+        g = own @ (columns.to_z.T @ self.rows.sum(z_gram) @ base).T / columns.total
+        return Factors.of(slopes * columns.scale[:, None], g, own)
 
 
-def _z_gram(block: Block) -> Array:
+def user_coefficients(columns: Columns, unit: Array, exported: Factors) -> Coefficients:
+    """Return exported factors on the user's scale."""
+    from_z = np.hstack([columns.to_z, np.zeros((len(columns.to_z), exported.rank))])
+    from_x = exported.a / columns.scale[:, None]
+    projection = Projection(from_x, from_z, columns.x_shift, columns.z_shift)
+    return Coefficients(projection, exported.own * unit[:, None])
+
+
+def z_gram(block: Block) -> Array:
     return block.z.T @ (block.z if block.prior is None else block.z * block.prior)

@@ -29,7 +29,9 @@ class Curvature(NamedTuple):
 
     def along(self, v: Array) -> Array:
         """Return the curvature along loadings v, an r×r matrix."""
-        return v.T @ (self.responses @ v if self.responses.ndim == 2 else self.responses[:, None] * v)
+        return v.T @ (
+            self.responses @ v if self.responses.ndim == 2 else self.responses[:, None] * v
+        )
 
 
 @lru_cache(maxsize=16)

@@ -16,11 +16,13 @@ def closed_form(space: Workspace, rank: int, ridge: float) -> Solution:
     """Return the global minimizer at a rank."""
     d, score = space.basis.d[:, None], -space.score.slopes
     null = space.null_values
-    if space.cache.get("ridge") != ridge:
+    known, svd = space.cache.get("svd", (None, None))
+    if known != ridge:
         lengths = np.sqrt(d**2 + ridge)
         left, sizes, right = np.linalg.svd(score / lengths, full_matrices=False)
-        space.cache.update(ridge=ridge, svd=(left * sizes / lengths, sizes, right.T))
-    a, sizes, v = space.cache["svd"]
+        svd = left * sizes / lengths, sizes, right.T
+        space.cache["svd"] = ridge, svd
+    a, sizes, v = svd
     least = max(1e-11 * sizes[0], 1e-10 * np.sqrt(space.reference.min()))
     rank = min(rank, int((sizes > least).sum()))
     factors = Factors.of(a[:, :rank], space.null.g, v[:, :rank])

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, starmap
+from typing import cast
 
 import numpy as np
 
+from rrvglm import _parallel
 from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Factors
 from rrvglm._solvers.closed_form import closed_form, has_closed_form
@@ -28,7 +30,7 @@ def rescue_ridge(space: Workspace) -> float:
     """Return 0.001, or less where small weights or unscaled predictors would make that large."""
     columns, totals = space.basis.columns, space.problem.totals
     squares = columns.norms[columns.norms > 0] ** 2 / totals.frequency
-    return 1e-3 * min(1.0, float(f"{squares.min():.1g}"))
+    return 1e-3 * min(1.0, float(f"{squares.min(initial=1.0):.1g}"))
 
 
 def separable(space: Workspace, suspects: Array) -> Array:
@@ -45,9 +47,7 @@ def separable(space: Workspace, suspects: Array) -> Array:
     return suspects & (known == 1)
 
 
-def _finish(
-    space: Workspace, objective: Factored, run: Descent, tol: float, maxiter: int
-) -> Array:
+def _finish(space: Workspace, objective: Factored, run: Descent, tol: float, maxiter: int) -> Array:
     """Run to the end, and return the mask of responses whose optimum is at infinity."""
     none = np.zeros(space.m, dtype=bool)
     if objective.ridge:
@@ -71,24 +71,30 @@ def _finish(
             return found if maxiter >= MAXITER else none
 
 
+def _scout(objective: Factored, start: Factors, tol: float, maxiter: int) -> Descent:
+    return Descent(objective, objective.pack(start)).run(tol, maxiter)
+
+
 def _reduced(
     space: Workspace, rank: int, ridge: float, options: Options, warm: Sequence[tuple[str, Factors]]
 ) -> Solution:
     tol, maxiter = space.tolerance(options), options.maxiter or MAXITER
     given = ((kind, resize(space, factors, rank, ridge)) for kind, factors in warm)
-    count = max(count_starts(space, rank, options), len(warm))
+    count = count_starts(space, rank, options, len(warm))
+    starts = list(islice(chain(given, default_starts(space, rank, ridge, options.seed)), count))
+    effort = max(tol, _SCOUT_TOL), min(maxiter, _STAGE) * (len(starts) > 1)
+    tasks = ((Factored(space, rank, ridge), start, *effort) for _, start in starts)
+    spread = len(starts) > 1 and space.basis.rows.local and _parallel.has_workers()
+    runs = _parallel.run(_scout, tasks, None) if spread else starmap(_scout, tasks)
     best, records = None, []
-    for kind, start in islice(chain(given, default_starts(space, rank, ridge, options.seed)), count):
-        objective = Factored(space, rank, ridge)
-        run = Descent(objective, objective.pack(start))
-        if count > 1:
-            run.run(max(tol, _SCOUT_TOL), min(maxiter, _STAGE))
+    for (kind, _), run in zip(starts, runs, strict=True):
         # Among starts that reach the same optimum the first wins, whatever the rounding.
-        if best is None or run.value < best[2].value * (1 - 10 * _SCOUT_TOL):
-            best = len(records), objective, run
+        if best is None or run.value < best[1].value * (1 - 10 * _SCOUT_TOL):
+            best = len(records), run
         records.append(Start(kind, run.value, run.iterations, run.converged, False))
     assert best is not None
-    place, objective, run = best
+    place, run = best
+    objective = cast(Factored, run.objective)
     separated = _finish(space, objective, run, tol, maxiter)
     records[place] = Start(records[place].kind, run.value, run.iterations, run.converged, True)
     history = {"objective": run.objectives, "gap": run.gaps}

@@ -80,13 +80,20 @@ def alphas(loss: Loss, m: int) -> Array:
     return values
 
 
-def _alpha_sums(tile: Tile, eta: Array, loss: Loss) -> Any:
-    tables = np.zeros((2, *eta.shape))
+def alpha_tables(eta: Array, y: Array, loss: Loss) -> Array:
+    """Return the loss's first and second derivative in log(alpha), and the mixed one with eta."""
+    tables = np.zeros((3, *eta.shape))
     for columns, member in loss.groups:
         if isinstance(member.distribution, NegativeBinomial):
-            mu = member.mean(eta[:, columns])
-            tables[:, :, columns] = member.distribution.alpha_derivatives(tile.y[:, columns], mu)
-    return tuple(column_sums(tile.weigh(table)) for table in tables)
+            mu, own = member.mean(eta[:, columns]), y[:, columns]
+            tables[:2, :, columns] = member.distribution.alpha_derivatives(own, mu)
+            excess = member.distribution.alpha * mu
+            tables[2][:, columns] = (own - mu) * excess / (1 + excess) ** 2
+    return tables
+
+
+def _alpha_sums(tile: Tile, eta: Array, loss: Loss) -> Any:
+    return tuple(column_sums(tile.weigh(table)) for table in alpha_tables(eta, tile.y, loss)[:2])
 
 
 def _update_alpha(fit: Solution) -> tuple[Loss, float]:

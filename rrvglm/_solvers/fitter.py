@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Fitter:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.memo: dict[str, Any] = {}
 
     def _workspace(self, basis: Basis) -> Workspace:
         null = with_alpha(
@@ -47,6 +49,10 @@ class Fitter:
     def space(self, rank: int, fits: int = 1) -> Workspace:
         """Return the rotated workspace, unless the rotation would dominate these fits."""
         return self.rotated if self._rotation_price(rank) <= 10 * fits else self.plain
+
+    def shared(self, method: str, fits: int) -> Workspace:
+        """Return the workspace for a run of fits of unknown rank."""
+        return self.rotated if method == "tisp" else self.space(min(self.problem.m, 5), fits)
 
     def constrained(
         self, rank: int, ridge: float, method: str, options: Options, start: Factors | None = None
@@ -202,7 +208,9 @@ class Penalized:
             space, warm = self.last.space, self.last.factors
         if isinstance(self.penalty, Frobenius) or not lam:
             fit = constrained(space, space.max_rank, self.ridge + lam, options, "warm", warm)
-            self.last = replace(fit, ridge=fit.ridge if fit.rescued else self.ridge, spectral=spectral)
+            self.last = replace(
+                fit, ridge=fit.ridge if fit.rescued else self.ridge, spectral=spectral
+            )
             return self.last
 
         def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:

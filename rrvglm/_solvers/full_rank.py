@@ -94,9 +94,7 @@ def fit_full_rank(
 
     identity = np.eye(basis.q)
     batch, own = space.batch(identity, ridges[:, None]), np.hstack([g, slopes.T])
-    fit = fit_batch(
-        batch, own, tol=options.tol or 1e-18, maxiter=options.maxiter or 200, only=only
-    )
+    fit = fit_batch(batch, own, tol=options.tol or 1e-18, maxiter=options.maxiter or 200, only=only)
     factors = Factors(identity, fit.own)
     value, rest = float(fit.values.sum()), 0.0
     if only is not None:

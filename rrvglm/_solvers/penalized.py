@@ -90,7 +90,7 @@ def runaway_components(space: Workspace, spectral: Spectral, point: Factors, gap
 
 def _solve(space: Workspace, spectral: Spectral, options: Options, start: Factors) -> Solution:
     tol, maxiter = space.tolerance(options), options.maxiter or MAXITER
-    step = 1 / (spectral.k0**2 if spectral.penalty.rule_based else step_curvature(space))
+    step = first_step(space, spectral)
     point, value = _prune(space, spectral, start)
     objectives, gaps = [value], [np.nan]
     stationary, converged, settled, strikes = False, False, np.inf, 0
@@ -115,7 +115,9 @@ def _solve(space: Workspace, spectral: Spectral, options: Options, start: Factor
         run = Descent(objective, objective.pack(trial))
         # While the rank is still changing, a rough answer is enough to decide the next one.
         rough = not same and tol < 1e-6
-        run.run(1e-6 if rough else tol, min(30 if rough else _ROUND, maxiter + 1 - len(objectives) - 1))
+        run.run(
+            1e-6 if rough else tol, min(30 if rough else _ROUND, maxiter + 1 - len(objectives) - 1)
+        )
         objectives += run.objectives
         gaps += run.gaps
         point, value = _prune(space, spectral, objective.unpack(run.x))
@@ -125,7 +127,9 @@ def _solve(space: Workspace, spectral: Spectral, options: Options, start: Factor
             strikes = strikes + 1 if separated.any() else 0
     if strikes < 3:
         gap = tol * max(value, space.floor)
-        separated = runaway_components(space, spectral, point, gap) if converged else separated & False
+        separated = (
+            runaway_components(space, spectral, point, gap) if converged else separated & False
+        )
     objectives[-1] = value
     history = {"objective": objectives, "gap": gaps}
     return Solution(
@@ -134,9 +138,11 @@ def _solve(space: Workspace, spectral: Spectral, options: Options, start: Factor
     )
 
 
-def step_curvature(space: Workspace) -> float:
-    """Return a cheap estimate of k0², from which steps backtrack."""
-    return float(space.mean_curvature.max() * space.basis.d.max() ** 2)
+def first_step(space: Workspace, spectral: Spectral) -> float:
+    """Return 1/k0², or a cheap estimate of it, from which steps backtrack."""
+    if spectral.penalty.rule_based:
+        return spectral.k0**-2
+    return 1 / float(space.mean_curvature.max() * space.basis.d.max() ** 2)
 
 
 def fit_penalized(

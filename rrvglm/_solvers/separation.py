@@ -50,7 +50,12 @@ def _count_saturated(tile: Tile, eta: Array, loss: Loss, limit: Array) -> Array:
 
 
 def _count_moving(
-    block: Block, loss: Loss, limit: Array, at: Projection, own: Array, step: tuple[Projection, Array]
+    block: Block,
+    loss: Loss,
+    limit: Array,
+    at: Projection,
+    own: Array,
+    step: tuple[Projection, Array],
 ) -> Array:
     features, moved = at.apply(block.x, block.z), step[0].apply(block.x, block.z)
 
@@ -83,7 +88,9 @@ def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.
     size = (space.problem.totals.rows, basis.q, m, basis.k, factors.rank, loss.coupled)
     shared = shared and factors.rank > 0 and information_cost(*size) < _AFFORDABLE
     point = Point.at(basis, factors, loss.coupled, shared)
-    arrow, (pull_a, pull_own) = information(basis, point, partial(loss.tails, floor=space.tail_floor))
+    arrow, (pull_a, pull_own) = information(
+        basis, point, partial(loss.tails, floor=space.tail_floor)
+    )
     anchors = np.zeros_like(factors.own)
     anchors[:, : basis.k] = space.anchor[:, None]
     own = add_own(arrow.own, anchors[:, :, None] * np.eye(anchors.shape[1]), m)

@@ -17,12 +17,12 @@ from rrvglm._solvers.factored import centre
 from rrvglm._solvers.workspace import Options, Workspace, factor_svd, thin_svd
 
 
-def count_starts(space: Workspace, rank: int, options: Options) -> int:
-    """Return how many starts are cheap, from the problem's size and never from the clock."""
+def count_starts(space: Workspace, rank: int, options: Options, warm: int) -> int:
+    """Return how many starts are cheap, the `warm` ones included, from the problem's size."""
     if options.n_starts is not None:
         return options.n_starts
     cost = space.problem.evaluation_cost(rank, space.basis) * max(1, options.share / 10)
-    return int(np.clip(2.5e6 / cost, 3 if cost < 2e6 else 1, 24))
+    return warm + int(np.clip(2.5e6 / cost, 3 if cost < 2e6 else not warm, 24))
 
 
 class _Whitened:

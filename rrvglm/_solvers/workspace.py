@@ -72,8 +72,8 @@ class Solution:
 class Workspace:
     """A problem in one basis, with its null model."""
 
-    def __init__(self, problem: Problem, basis: Basis) -> None:
-        self.problem, self.basis, self.loss = problem, basis, problem.loss
+    def __init__(self, problem: Problem, basis: Basis, loss: Loss | None = None) -> None:
+        self.problem, self.basis, self.loss = problem, basis, loss or problem.loss
         self.m = problem.m
         self.max_rank = min(problem.design_rank(basis), problem.free_responses)
         totals = problem.totals
@@ -199,6 +199,15 @@ class Workspace:
         responses = self.score.curvature.responses
         responses = responses if responses.ndim == 1 else np.diag(responses)
         return np.maximum(responses / self.basis.columns.total, 1e-200)
+
+    @property
+    def typical_curvature(self) -> float:
+        """The ridge that would halve the slopes along an average direction of X."""
+        rank = self.problem.design_rank(self.basis)
+        if not rank:
+            return 1.0
+        d = self.basis.d if self.basis.exact else self.basis.columns.lengths
+        return float(d @ d / rank * self.mean_curvature.mean())
 
     @cached_property
     def largest_curvature(self) -> float:

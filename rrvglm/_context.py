@@ -1,0 +1,247 @@
+"""All that a model knows: its labels, its settings and, unless they were removed, its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rrvglm._arguments import flag
+from rrvglm._arrays import Array, Arrays, Matrix
+from rrvglm._data import Dataset, Encoder, Labels
+from rrvglm._formula.table import show
+from rrvglm._likelihood.dask_rows import DaskRows
+from rrvglm._likelihood.intake import Intake
+from rrvglm._likelihood.problem import Settings
+from rrvglm._likelihood.rows import LocalRows, Rows
+from rrvglm._likelihood.specs import FamilySpec, read_family
+from rrvglm._solvers.dispersion import build_problem
+from rrvglm._solvers.fitter import Fitter
+from rrvglm._solvers.reduction import Reduction
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """Shared by a model and its results. `reduction` is how `settings.space` was found."""
+
+    labels: Labels
+    encoder: Encoder
+    settings: Settings
+    data: Dataset | None
+    reduction: Reduction | None = None
+    rows: Rows | None = field(default=None, repr=False)
+
+    @property
+    def dataset(self) -> Dataset:
+        if self.data is None:
+            raise ValueError(
+                "This needs the training rows, and the results were saved with remove_data=True. "
+                "Pass new data where the method takes it, or fit again."
+            )
+        return self.data
+
+    @property
+    def lazy(self) -> bool:
+        return self.data is not None and not isinstance(self.data.parts, Arrays)
+
+    def in_memory(self, what: str) -> Arrays:
+        """Return the rows, for something that cannot work on Dask data."""
+        parts = self.dataset.parts
+        if not isinstance(parts, Arrays):
+            raise ValueError(
+                f"{what} needs the rows in memory, and Dask data is never collected. Fit a sample "
+                "that fits in memory for it."
+            )
+        return parts
+
+    @cached_property
+    def intake(self) -> Intake:
+        return Intake(self.settings.specs, self.labels.responses, self.labels.intercept)
+
+    @cached_property
+    def source(self) -> Rows:
+        if self.rows is not None:
+            return self.rows
+        parts = self.dataset.parts
+        if isinstance(parts, Arrays):
+            return LocalRows(self.intake.block(parts))
+        from dask import delayed
+
+        return DaskRows([delayed(self.intake.block, pure=False)(part) for part in parts])
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        return Fitter(build_problem(self.source, self.settings))
+
+    def codes(self, values: Any, argument: str) -> Array:
+        """Number the labels that an argument gives the rows, from 0."""
+        return pd.factorize(self.dataset.align(values, argument))[0]
+
+    def design(self) -> Matrix:
+        """Return the intercept, the controls and the predictors side by side."""
+        arrays = self.in_memory("exog")
+        parts = [self.intake.unpenalized(arrays), arrays.x]
+        return sparse.hstack(parts, "csr") if sparse.issparse(arrays.x) else np.hstack(parts)
+
+    def facts(self) -> list[tuple[str, str]]:
+        labels, space = self.labels, self.settings.space
+        counts = {
+            "rows": labels.n_rows,
+            "classes" if self.multinomial else "responses": len(labels.responses),
+            "predictors": len(labels.predictors),
+            "controls": len(labels.controls),
+            "reduced to": 0 if space is None else space.shape[1],
+        }
+        return [("family", self.family_name), *((k, f"{n}") for k, n in counts.items() if n)]
+
+    def confined(self, space: Array, reduction: Reduction) -> Context:
+        """Return the context of the same model with its slopes held within a space."""
+        settings = replace(self.settings, space=space)
+        return replace(self, settings=settings, reduction=reduction, rows=self.source)
+
+    @property
+    def multinomial(self) -> bool:
+        return self.settings.specs[0].name == "Multinomial"
+
+    @property
+    def indicators(self) -> bool:
+        """Whether the responses are binomial indicators of all classes but the last."""
+        return self.labels.classes is not None and not self.multinomial
+
+    @property
+    def terms(self) -> pd.Index:
+        labels = self.labels
+        return names(["Intercept"] * labels.intercept + [*labels.controls, *labels.predictors])
+
+    @property
+    def reference(self) -> int | None:
+        """The position of the class that the others are contrasted with."""
+        label = self.settings.specs[0].reference
+        return None if label is None else self.labels.responses.index(label)
+
+    @property
+    def reported(self) -> pd.Index:
+        """The responses that have a column of coefficients."""
+        return names([r for j, r in enumerate(self.labels.responses) if j != self.reference])
+
+    @property
+    def family_name(self) -> str:
+        return ", ".join(dict.fromkeys(spec.name for spec in self.settings.specs))
+
+    @property
+    def link_name(self) -> str:
+        return ", ".join(dict.fromkeys(spec.link for spec in self.settings.specs))
+
+
+def names(labels: Any) -> pd.Index:
+    """Return labels as a flat index, even if they are tuples."""
+    return pd.Index(list(labels), tupleize_cols=False)
+
+
+def contrast(table: Array, reference: int | None) -> Array:
+    """Subtract the reference class's row from the others, and leave it out."""
+    return table if reference is None else np.delete(table - table[reference], reference, axis=0)
+
+
+class Families:
+    """The `family` argument: one for all responses, a list, or a dict by name."""
+
+    def __init__(self, family: Any) -> None:
+        self.by_name = isinstance(family, Mapping)
+        self.listed = isinstance(family, list | tuple)
+        self.specs: dict[Hashable, FamilySpec]
+        if self.by_name:
+            self.specs = {name: read_family(each) for name, each in family.items()}
+        else:
+            self.specs = dict(enumerate(map(read_family, family if self.listed else [family])))
+        if not self.specs:
+            raise ValueError("family is empty; give one family, or one for each response.")
+        self.seen: list[Hashable] = []
+
+    def coding(self, name: Hashable) -> Any:
+        """Say how a response is coded. A list is matched in the order in which they are asked."""
+        self.seen.append(name)
+        key = name if self.by_name else (len(self.seen) - 1) * self.listed
+        # A response without a family is reported once all the names are known.
+        kind = self.specs[key].name if key in self.specs else "Binomial"
+        return {"Multinomial": "classes", "Binomial": "indicators"}.get(kind, "numeric")
+
+    def resolve(self, labels: Labels) -> tuple[FamilySpec, ...]:
+        """Return a specification for each column of the responses."""
+        written = list(dict.fromkeys(labels.sources))
+        if self.by_name:
+            lacking = [name for name in written if name not in self.specs]
+            unknown = [name for name in self.specs if name not in written]
+            if lacking or unknown:
+                raise ValueError(
+                    f"family must name each of the responses {show(written)}"
+                    + (f"; it lacks {show(lacking)}" if lacking else "")
+                    + (f"; {show(unknown)} is not among them" if unknown else "")
+                    + "."
+                )
+            own = self.specs
+        elif self.listed:
+            if len(self.specs) != len(written):
+                raise ValueError(
+                    f"family lists {len(self.specs)} families for the {len(written)} responses "
+                    f"{show(written)}. Give one each, in that order, or a dict by name."
+                )
+            own = dict(zip(written, self.specs.values(), strict=True))
+        else:
+            own = dict.fromkeys(written, self.specs[0])
+        joint = [name for name in written if own[name].name == "Multinomial"]
+        if joint and len(written) > 1 and (self.listed or self.by_name):
+            raise ValueError(
+                f"The Multinomial response {show(joint)} cannot be fitted beside others. Give it "
+                "Binomial(), which codes its classes as indicators, or fit it alone."
+            )
+        return tuple(own[name] for name in labels.sources)
+
+
+def build_context(
+    read: Callable[..., Dataset],
+    family: Any,
+    standardize: Any,
+    standardize_endog: Any,
+    **given: Any,
+) -> Context:
+    """Read the data by read(coding=..., **given), and check it against the families."""
+    scaling = flag("standardize", standardize), flag("standardize_endog", standardize_endog)
+    given["intercept"] = flag("intercept", given["intercept"])
+    families = Families(family)
+    dataset = read(coding=families.coding, **given)
+    labels = dataset.labels
+    settings = Settings(families.resolve(labels), labels.intercept, *scaling)
+    _check_settings(settings, labels, given)
+    context = Context(labels, dataset.encoder, settings, dataset)
+    # A response outside its range is an error now, and not at the first fit.
+    _ = context.fitter if context.lazy else context.source
+    return context
+
+
+def _check_settings(settings: Settings, labels: Labels, given: Mapping[str, Any]) -> None:
+    specs = settings.specs
+    if specs[0].name == "Multinomial":
+        if len(specs) < 2:
+            raise ValueError(
+                f"The Multinomial response {labels.sources[0]!r} has a single class; it needs two."
+            )
+        if specs[0].reference is not None and specs[0].reference not in labels.responses:
+            raise ValueError(
+                f"reference={specs[0].reference!r} is not one of the classes "
+                f"{show(labels.responses)}."
+            )
+    if given["trials"] is not None and not any(spec.name == "Binomial" for spec in specs):
+        raise ValueError("trials needs the Binomial family; for other families use var_weights.")
+    if given["exposure"] is not None and not any(spec.link == "Log" for spec in specs):
+        raise ValueError("exposure needs a family with the log link; for other links use offset.")
+    if settings.standardize_endog and not settings.where("least_squares").any():
+        raise ValueError(
+            "standardize_endog applies to Gaussian responses with the identity link, and there "
+            "are none. Leave it out."
+        )

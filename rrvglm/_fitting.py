@@ -1,0 +1,230 @@
+"""From the arguments of a fit method, checked, to the records that results are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from rrvglm import _parallel
+from rrvglm._arguments import choice, integer, jobs, number, seed, several
+from rrvglm._arrays import Array, dense
+from rrvglm._context import Context
+from rrvglm._formula.table import show
+from rrvglm._likelihood.basis import Factors
+from rrvglm._results.estimate import Estimate
+from rrvglm._results.tuned import Tuning
+from rrvglm._results.wald import Errors
+from rrvglm._solvers.recipe import Recipe
+from rrvglm._solvers.reduction import INNER_ITER, Reduction, reduce_space
+from rrvglm._solvers.workspace import Options
+from rrvglm._tuning.criteria import Projective, Refitting
+from rrvglm._tuning.folds import Fold, lazy_folds, local_folds
+from rrvglm._tuning.paths import Route, Walk
+from rrvglm._tuning.scores import choose_class
+from rrvglm._tuning.search import Search, first_ridges
+from rrvglm._warn import warn
+from rrvglm.penalties import _resolve
+
+METHODS = ("auto", "tisp")
+_PATH_LAMS = 50
+
+
+def _most_rank(context: Context) -> tuple[int, str]:
+    """Return the largest rank that the shape allows, and what limits it."""
+    m, space = len(context.labels.responses), context.settings.space
+    p = len(context.labels.predictors) if space is None else space.shape[1]
+    responses = f"{m} classes" if context.multinomial else f"{m} responses"
+    return min(p, m - context.multinomial), f"{p} predictors and {responses}"
+
+
+def checked_rank(context: Context, name: str, value: Any) -> int:
+    most, limits = _most_rank(context)
+    if integer(name, value) > most:
+        raise ValueError(f"{name}={value} is above the maximum, {most}, for {limits}.")
+    return int(value)
+
+
+def options(start: Any, n_starts: Any, maxiter: Any, tol: Any, rng: Any) -> Options:
+    if n_starts is None and start is not None:
+        n_starts = 1
+    return Options(
+        tol=None if tol is None else number("tol", tol, 0),
+        maxiter=None if maxiter is None else integer("maxiter", maxiter, 1),
+        n_starts=None if n_starts is None else integer("n_starts", n_starts, 1),
+        seed=seed(rng),
+    )
+
+
+def start_factors(context: Context, start: Any) -> Factors | None:
+    """Return `start_params` in exported form."""
+    if start is None:
+        return None
+    terms, responses = context.terms, context.reported
+    if isinstance(start, pd.DataFrame) and not isinstance(start.index, pd.RangeIndex):
+        lacking = [*terms[~terms.isin(start.index)], *responses[~responses.isin(start.columns)]]
+        if lacking:
+            raise ValueError(f"start_params lacks {show(lacking)}; label it like results.params.")
+        start = start.reindex(index=terms, columns=responses)
+    values = np.asarray(start, dtype=float)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.shape != (len(terms), len(responses)) or not np.isfinite(values).all():
+        raise ValueError(
+            f"start_params must hold finite numbers in the shape of results.params, "
+            f"{len(terms)} terms by {len(responses)} responses; it has shape {values.shape}."
+        )
+    if context.reference is not None:
+        values = np.insert(values, context.reference, 0.0, axis=1)
+    return context.fitter.problem.factors(values, np.eye(values.shape[1]))
+
+
+def errors(context: Context, cov_type: Any, cov_kwds: Any) -> Errors:
+    known = {kind.lower(): kind for kind in ("nonrobust", "HC0", "cluster")}
+    kind = choice("cov_type", known.get(str(cov_type).lower(), cov_type), list(known.values()))
+    given = {} if cov_kwds is None else cov_kwds
+    allowed = {"groups", "use_correction"} if kind == "cluster" else set()
+    if not isinstance(given, Mapping) or set(given) - allowed:
+        raise ValueError(
+            f"cov_kwds does not fit cov_type={kind!r}: it is a dict for 'cluster' alone, with "
+            "'groups' and perhaps 'use_correction'."
+        )
+    if kind != "cluster":
+        return Errors(kind)
+    if given.get("groups") is None:
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}, a label for each row.")
+    groups = context.codes(given["groups"], "groups")
+    if not groups.any():
+        raise ValueError("groups has a single label; cov_type='cluster' needs at least two.")
+    return Errors(kind, groups, bool(given.get("use_correction", True)))
+
+
+def _grid(
+    context: Context, penalty: Any, ranks: Any, lams: Any, method: Any
+) -> tuple[Route, list[Any] | None]:
+    """Return the route, and the user's ranks or lams if there are any."""
+    method = choice("method", method, METHODS)
+    if penalty is None:
+        if lams is not None:
+            raise ValueError("lams needs a penalty, such as 'nuclear'; without one, pass ranks.")
+        values = (
+            None if ranks is None else several("ranks", ranks, lambda *a: checked_rank(context, *a))
+        )
+        return Route(None, method, Options()), values
+    route = Route(_resolve(penalty), method, Options())
+    if ranks is not None:
+        raise ValueError("ranks goes with penalty=None; under a penalty, pass lams.")
+    return route, None if lams is None else several("lams", lams, number)
+
+
+def path(
+    context: Context, penalty: Any, ranks: Any, lams: Any, ridge: Any, method: Any
+) -> list[Estimate]:
+    route, values = _grid(context, penalty, ranks, lams, method)
+    ridges = None if ridge is None else several("ridge", ridge, number)
+    count = len(values) if values else _PATH_LAMS if penalty else _most_rank(context)[0] + 1
+    route = replace(route, options=Options(share=count))
+    space = context.fitter.shared(route.method, count)
+    estimates = []
+    for each in ridges or first_ridges(space.typical_curvature)[::-1]:
+        walk = Walk(space, route, each)
+        if route.penalty is None:
+            grid = values or list(range(space.max_rank + 1))
+        else:
+            grid = values or walk.default_lams(_PATH_LAMS, space.max_rank)
+        stops = {value: walk.at(value) for value in sorted(grid, reverse=penalty is not None)}
+        estimates += [Estimate.of(*stops[value]) for value in grid]
+    return estimates
+
+
+def reduction(
+    context: Context, name: str, rank: Any, ridge: Any, schedule: Any, inner: Any
+) -> Reduction:
+    rank = integer(name, rank, 1)
+    if context.reduction is not None:
+        raise ValueError(f"This model is reduced already; use {name} on the original one.")
+    if schedule is not None:
+        if not np.iterable(schedule):
+            raise TypeError(f"schedule must be a list of falling ranks, not {schedule!r}.")
+        schedule = tuple(integer("schedule", stage, 1) for stage in schedule)
+        if not schedule or schedule[-1] != rank or any(a < b for a, b in pairwise(schedule)):
+            raise ValueError(f"schedule must fall, and end at rank={rank}; it is {list(schedule)}.")
+    ridge = None if ridge is None else number("ridge", ridge)
+    inner = INNER_ITER if inner is None else integer("inner_iter", inner, 1)
+    return Reduction(rank, ridge, schedule, inner)
+
+
+def reduce(context: Context, plan: Reduction) -> tuple[Context, Estimate, list[Any]]:
+    """Return the reduced model's context, the last stage's fit and the history."""
+    space, fit, history = reduce_space(context.fitter, plan)
+    if space.shape[1] < plan.rank:
+        warn(
+            f"The reduced space has {space.shape[1]} directions and not {plan.rank}: with "
+            f"{_most_rank(context)[1]} the slopes have no more, and others would be arbitrary.",
+            ValueWarning,
+        )
+    return (
+        context.confined(space, plan),
+        Estimate.of(Recipe(plan.rank, ridge=fit.ridge), fit),
+        history,
+    )
+
+
+def _class_kind(context: Context) -> str | None:
+    if context.multinomial or context.indicators:
+        return "classes" if context.multinomial else "indicators"
+    return "labels" if all(spec.name == "Binomial" for spec in context.settings.specs) else None
+
+
+def _strata(context: Context) -> Array | None:
+    """Return a class for each row, where there is one response and it is a class."""
+    kind, source = _class_kind(context), context.source
+    if kind is None or (kind == "labels" and len(context.settings.specs) > 1):
+        return None
+    return choose_class(dense(source.whole.y), kind != "classes")  # type: ignore[attr-defined]
+
+
+def _folds(context: Context, folds: Any, groups: Any, rng: Any) -> list[Fold]:
+    codes = None if groups is None else context.codes(groups, "groups")
+    n = context.labels.n_rows
+    if context.lazy:
+        return lazy_folds(folds, n, seed(rng))
+    return local_folds(folds, codes, _strata(context), n, seed(rng), context.codes)
+
+
+def tune(
+    context: Context, refit: bool, given: Mapping[str, Any]
+) -> tuple[Context, list[Estimate], Tuning]:
+    """Run PCV or, with `refit`, CV; `given` holds the arguments of the method."""
+    route, values = _grid(
+        context, *(given[name] for name in ("penalty", "ranks", "lams", "method"))
+    )
+    ridges = None if given["ridge"] is None else several("ridge", given["ridge"], number)
+    allowed = ("min", "1se") if refit else ("bic", "aic", "deviance")
+    criterion = choice("criterion", given["criterion"], allowed)
+    folds = _folds(context, given["folds"], given["groups"], given["rng"])
+    # Dask's workers are busy with the rows already.
+    n_jobs = 1 if context.lazy else jobs(given["n_jobs"])
+    route = replace(route, options=Options(share=40))
+    # The same ridge means the same with and without a reduction, so the grid comes from before.
+    unit = context.fitter.shared(route.method, 40).typical_curvature
+    if given["reduce_to"] is not None:
+        plan = reduction(context, "reduce_to", given["reduce_to"], None, None, None)
+        if route.penalty is None and max(values or [0]) > plan.rank:
+            raise ValueError(f"ranks must not exceed reduce_to={plan.rank}.")
+        context = reduce(context, plan)[0]
+    problem = context.fitter.problem
+    judge: Projective | Refitting = Projective(problem, folds, criterion, n_jobs)
+    if refit:
+        judge = Refitting(
+            problem, folds, criterion, n_jobs, context.reduction, _class_kind(context)
+        )
+    space = context.fitter.shared(route.method, 40)
+    with _parallel.progress_bar(given["progress"], judge.name) as bar:
+        found = Search(space, route, judge, values, ridges, unit, bar).run()
+    tuning = Tuning(judge.name, criterion, len(folds), found.table, tuple(found.notes))
+    return context, [Estimate.of(*stop) for stop in found.stops], tuning

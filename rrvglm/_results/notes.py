@@ -1,0 +1,60 @@
+"""What is doubtful about a fit, in sentences that serve both its warning and its summary."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+
+from rrvglm._arrays import Array
+from rrvglm._data import Labels
+from rrvglm._formula.table import show
+from rrvglm._results.estimate import Estimate
+from rrvglm._warn import warn
+
+
+def _named(labels: Labels, mask: Array) -> str:
+    return show([name for name, flag in zip(labels.responses, mask, strict=True) if flag])
+
+
+def doubts(estimate: Estimate, labels: Labels) -> list[str]:
+    found = []
+    if estimate.separated.any():
+        done = "The iteration is shown where it stopped"
+        if estimate.ridged.any():
+            whom = "" if estimate.ridged.all() else " for those responses"
+            done = f"The fit shown has ridge={estimate.ridge:g}{whom}, to keep it finite"
+        found.append(
+            f"Separation: the optimum is at infinity for {_named(labels, estimate.separated)}. "
+            f"{done}. Set ridge, or choose it with fit_cv()."
+        )
+    if estimate.anchored.any():
+        found.append(
+            f"Separation: the optimum is at infinity for {_named(labels, estimate.anchored)}, "
+            "which never varies, in all rows or in a group set by the controls. A tiny ridge keeps "
+            "the intercept and controls finite, which ridge and fit_cv() do not act on; consider "
+            "leaving such a response out."
+        )
+    if not estimate.converged and (estimate.ridged.any() or not estimate.separated.any()):
+        steps = len(estimate.history["objective"]) - 1
+        other = "use method='auto'" if estimate.solver == "tisp" else "add a ridge"
+        found.append(
+            f"The fit did not converge in {steps} iterations. Raise maxiter or tol, or {other}."
+        )
+    return found
+
+
+def warn_once(estimates: Sequence[Estimate], labels: Labels) -> None:
+    """Issue one warning for a fit, or one for a whole path."""
+    doubtful = [e for e in estimates if e.separated.any() or e.anchored.any() or not e.converged]
+    if not doubtful:
+        return
+    apart = [e for e in doubtful if np.any(e.separated | e.anchored)]
+    message = " ".join(doubts((apart or doubtful)[0], labels))
+    if len(estimates) > 1:
+        message = (
+            f"{len(doubtful)} of {len(estimates)} fits on the path are doubtful, as their "
+            f"summaries say. At rank {(apart or doubtful)[0].rank}: {message}"
+        )
+    warn(message, PerfectSeparationWarning if apart else ConvergenceWarning)

@@ -1,0 +1,54 @@
+"""A sequence of fits along a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from rrvglm._results.render import html_card
+from rrvglm._results.results import RRVGLMResults, Saved
+from rrvglm._threads import numerics
+
+_COLUMNS = ("lam", "ridge", "rank", "deviance", "objective", "df_model", "aic", "bic", "converged")
+
+
+class Path(Sequence[RRVGLMResults], Saved):
+    """What `fit_path` returns: a sequence of results, which hold factors and no n×m table."""
+
+    def __init__(self, fits: Sequence[RRVGLMResults]) -> None:
+        self._fits = tuple(fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @overload
+    def __getitem__(self, place: int) -> RRVGLMResults: ...
+
+    @overload
+    def __getitem__(self, place: slice) -> Path: ...
+
+    def __getitem__(self, place: Any) -> Any:
+        return Path(self._fits[place]) if isinstance(place, slice) else self._fits[place]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row per fit: lam, ridge, rank, deviance, objective, df_model, aic, bic, converged."""
+        with numerics():
+            table = {name: [getattr(fit, name) for fit in self] for name in _COLUMNS}
+        return pd.DataFrame(table | {"lam": np.array(table["lam"], dtype=float)})
+
+    def _facts(self) -> list[tuple[str, str]]:
+        if not self:
+            return [("fits", "0")]
+        ranks, penalty = [fit.rank for fit in self], self[0]._estimate.recipe.penalty
+        facts = [("fits", str(len(self))), ("ranks", f"{min(ranks)} to {max(ranks)}")]
+        return facts + ([] if penalty is None else [("penalty", penalty.name)])
+
+    def __repr__(self) -> str:
+        return f"<Path: {', '.join(' '.join(fact) for fact in self._facts())}; see .table>"
+
+    def _repr_html_(self) -> str:
+        return html_card("Path", self._facts(), self.table)

@@ -1,0 +1,143 @@
+"""Predictions and residuals. These n×m tables are built when asked for, and never kept."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import DomainWarning
+
+from rrvglm._arguments import choice
+from rrvglm._arrays import Arrays
+from rrvglm._data.keywords import check_values, match_responses, read_keyword
+from rrvglm._formula.table import show
+from rrvglm._likelihood.problem import user_coefficients
+from rrvglm._likelihood.specs import build_loss
+from rrvglm._results.base import Fitted
+from rrvglm._results.tables import PredictionTable, Predictor, ResidualTable, tabulate
+from rrvglm._threads import numerics
+from rrvglm._warn import warn
+
+
+class RowTables(Fitted):
+    @property
+    def _predictor(self) -> Predictor:
+        context, estimate = self._context, self._estimate
+        classes = context.labels.responses if context.multinomial else context.labels.classes
+        return Predictor(
+            user_coefficients(estimate.columns, estimate.unit, estimate.factors),
+            context.intake,
+            build_loss(context.settings.specs, estimate.alpha),
+            context.reference,
+            classes,
+        )
+
+    def _rows_of(self, exog: Any, offset: Any, exposure: Any, controls: Any) -> Any:
+        """Return the arrays of new rows, or of the fitted ones with another offset or exposure."""
+        context = self._context
+        if exposure is not None and not any(s.link == "Log" for s in context.settings.specs):
+            raise ValueError("exposure needs a family with the log link; for others use offset.")
+        if exog is not None:
+            return context.encoder.encode(exog, offset=offset, exposure=exposure, controls=controls)
+        if controls is not None:
+            raise ValueError("controls goes with new data; pass exog too.")
+        parts = context.dataset.parts
+        for name, value in (("offset", offset), ("exposure", exposure)):
+            if value is not None:
+                index = context.in_memory(f"Another {name} for the fitted rows").index
+                block = read_keyword(name, value, None, index, context.dataset.index is not None)
+                block = match_responses(name, block, context.labels.responses)
+                check_values(name, block, index)
+                parts = replace(parts, **{name: block.matrix})  # type: ignore[type-var]
+        return parts
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        controls: Any = None,
+    ) -> Any:
+        """Predict a row for each row of `exog`, in order.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows, whose columns are matched by name; the rows that were fitted by default.
+        which : {"mean", "linear", "class"}
+            Means (probabilities, for binomial and multinomial responses), the linear predictor,
+            or the likeliest class. For separate binary responses the class is 0 or 1.
+        offset, exposure : str, number or array_like, optional
+            Needed if the model has one, unless it was a named column and `exog` has it too.
+        controls : array_like, optional
+            Needed if the model has controls and `exog` does not hold their columns.
+
+        Returns
+        -------
+        DataFrame of shape (n, m), or a Series of class labels
+            NaN where a predictor is missing. Lazy for Dask data.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> from rrvglm import RRVGLM, datasets
+        >>> spiders = datasets.load_spiders()
+        >>> formula = "Pardmont + Pardpull + Trocterr ~ WaterCon + CoveHerb"
+        >>> results = RRVGLM.from_formula(formula, spiders, family=sm.families.Poisson()).fit(1)
+        >>> results.predict({"WaterCon": [2.0, 3.0], "CoveHerb": [4.0, 4.0]}).shape
+        (2, 3)
+        """
+        choice("which", which, ("mean", "linear", "class"))
+        context = self._context
+        kinds = {spec.name for spec in context.settings.specs}
+        if which == "class" and not kinds <= {"Binomial", "Multinomial"}:
+            raise ValueError(
+                f"which='class' needs Binomial or Multinomial responses, not {context.family_name}."
+            )
+        parts = self._rows_of(exog, offset, exposure, controls)
+        single = len(set(context.labels.sources)) == 1
+        name = context.labels.sources[0] if single else "class"
+        table = tabulate(PredictionTable(self._predictor, which, name), parts)
+        if which != "linear" and isinstance(parts, Arrays) and np.asarray(table.isna()).any():
+            self._warn_outside(parts)
+        return table
+
+    def _warn_outside(self, arrays: Arrays) -> None:
+        with numerics():
+            eta = self._predictor.linear(arrays)
+            outside = self._predictor.loss.outside(eta) & ~np.isnan(eta)
+        if outside.any():
+            warn(
+                f"In {outside.any(axis=1).sum()} rows the linear predictor of "
+                f"{show(self._responses[outside.any(axis=0)].tolist())} is outside the domain of "
+                "the link, and the mean is NaN. A log or logit link has no such limit.",
+                DomainWarning,
+            )
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted means, rows × responses."""
+        return self.predict()
+
+    def _residuals(self, kind: str) -> pd.DataFrame:
+        table = ResidualTable(self._predictor, kind, self._estimate.dispersion)
+        return tabulate(table, self._context.dataset.parts)
+
+    @property
+    def resid_response(self) -> pd.DataFrame:
+        """Responses less their fitted values, in counts where there are trials."""
+        return self._residuals("response")
+
+    @property
+    def resid_pearson(self) -> pd.DataFrame:
+        """Pearson residuals; NaN where the response is missing."""
+        return self._residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> pd.DataFrame:
+        """Deviance residuals; NaN where the response is missing."""
+        return self._residuals("deviance")

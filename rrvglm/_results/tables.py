@@ -1,0 +1,138 @@
+"""Tables with a row per row of data. Each is a small function of one partition.
+
+They hold no model and no training rows, so Dask can send them to its workers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rrvglm._arrays import Array, Arrays, Matrix, dense
+from rrvglm._context import contrast, names
+from rrvglm._likelihood.columns import shift_columns
+from rrvglm._likelihood.intake import Intake
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.problem import Coefficients
+from rrvglm._threads import numerics
+from rrvglm._tuning.scores import choose_class
+
+
+def tabulate(table: Callable[[Arrays | None], Any], parts: Arrays | tuple[Any, ...]) -> Any:
+    """Make a table now or, for Dask partitions, lazily. Given None, `table` has no rows."""
+    if isinstance(parts, Arrays):
+        with numerics():
+            return table(parts)
+    import dask
+    import dask.dataframe as dd
+
+    step = dask.delayed(_Step(table), pure=False, traverse=False)
+    return dd.from_delayed([step(part) for part in parts], meta=table(None), verify_meta=False)
+
+
+class _Step:
+    def __init__(self, table: Callable[[Arrays], Any]) -> None:
+        self.table = table
+
+    def __call__(self, arrays: Arrays) -> Any:
+        return tabulate(self.table, arrays)  # type: ignore[arg-type]
+
+
+def incomplete(*tables: Matrix) -> Array:
+    """Return the mask of rows with a missing value. A product need not pass NaN on."""
+    return np.isnan(sum(np.asarray(table.sum(axis=1)).ravel() for table in tables))
+
+
+@dataclass(frozen=True)
+class FeatureTable:
+    shift: Array
+    weights: Array
+    centre: Array
+    columns: pd.Index
+
+    def __call__(self, arrays: Arrays | None) -> pd.DataFrame:
+        if arrays is None:
+            return pd.DataFrame(columns=self.columns, dtype=float)
+        features = shift_columns(arrays.x, self.shift) @ self.weights - self.centre
+        features[incomplete(arrays.x)] = np.nan
+        return pd.DataFrame(features, arrays.index, self.columns, copy=False)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fit on the user's scale. `classes` are the labels to choose from, if there are any."""
+
+    coefficients: Coefficients
+    intake: Intake
+    loss: Loss
+    reference: int | None
+    classes: tuple[Any, ...] | None
+
+    def linear(self, arrays: Arrays) -> Array:
+        projection, own = self.coefficients
+        eta = projection.apply(arrays.x, self.intake.unpenalized(arrays)) @ own.T
+        if (offset := self.intake.offset(arrays)) is not None:
+            eta += offset
+        eta[incomplete(arrays.x, arrays.z)] = np.nan
+        return eta
+
+    def mean(self, eta: Array) -> Array:
+        """Return the means, NaN where the predictor is missing or outside the link's domain."""
+        return np.where(self.loss.outside(eta), np.nan, self.loss.mean(eta))
+
+
+@dataclass(frozen=True)
+class PredictionTable:
+    predictor: Predictor
+    which: str
+    name: Any
+
+    def __call__(self, arrays: Arrays | None) -> Any:
+        predictor, responses = self.predictor, self.predictor.intake.names
+        eta = np.empty((0, len(responses))) if arrays is None else predictor.linear(arrays)
+        index = None if arrays is None else arrays.index
+        if self.which == "linear":
+            reported = [name for j, name in enumerate(responses) if j != predictor.reference]
+            return pd.DataFrame(contrast(eta.T, predictor.reference).T, index, names(reported))
+        mean = predictor.mean(eta)
+        if self.which == "mean":
+            return pd.DataFrame(mean, index, names(responses), copy=False)
+        if predictor.classes is None:
+            labels = np.where(np.isnan(mean), np.nan, mean > 0.5)
+            return pd.DataFrame(labels, index, names(responses), copy=False)
+        chosen = choose_class(mean, len(predictor.classes) > len(responses))
+        chosen[incomplete(mean)] = -1
+        labels = pd.Series(names(predictor.classes)).reindex(chosen)
+        return labels.set_axis(pd.RangeIndex(0) if index is None else index).rename(self.name)
+
+
+@dataclass(frozen=True)
+class ResidualTable:
+    predictor: Predictor
+    kind: str
+    dispersion: Array
+
+    def __call__(self, arrays: Arrays | None) -> pd.DataFrame:
+        columns = names(self.predictor.intake.names)
+        if arrays is None:
+            return pd.DataFrame(columns=columns, dtype=float)
+        loss, block = self.predictor.loss, self.predictor.intake.block(arrays)
+        eta, y = self.predictor.linear(arrays), dense(block.y)
+        gap = y - loss.mean(eta)
+        trials = 1.0 if block.trials is None else block.trials
+        weights = trials * (1.0 if arrays.var_weights is None else arrays.var_weights)
+        weights = weights / self.dispersion
+        if self.kind == "response":
+            residuals = gap * trials
+        elif self.kind == "pearson":
+            residuals = gap * np.sqrt(weights / np.maximum(loss.variance(eta), 1e-300))
+        else:
+            cells = np.maximum(loss.residual_deviance(eta, y), 0)
+            residuals = np.sign(gap) * np.sqrt(2 * weights * cells)
+        missing = np.isnan(dense(arrays.y))
+        residuals[missing.any(axis=1) if loss.coupled else missing] = np.nan
+        return pd.DataFrame(residuals, arrays.index, columns, copy=False)

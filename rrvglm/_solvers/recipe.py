@@ -1,0 +1,33 @@
+"""One fit, described fully enough to repeat it on other rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrvglm._likelihood.basis import Factors
+from rrvglm._solvers.fitter import Fitter, Penalized
+from rrvglm._solvers.workspace import Options, Solution
+from rrvglm.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A rank limit (None is full rank) or a penalty with its lam; infinite lam is rank 0."""
+
+    rank: int | None = None
+    penalty: Penalty | None = None
+    lam: float | None = None
+    ridge: float = 0.0
+    method: str = "auto"
+
+    def solve(self, fitter: Fitter, options: Options, start: Factors | None = None) -> Solution:
+        """Fit; `start` is in exported form."""
+        if self.penalty is None or self.lam is None:
+            rank = fitter.problem.m if self.rank is None else self.rank
+            return fitter.constrained(rank, self.ridge, self.method, options, start)
+        if np.isinf(self.lam):
+            return fitter.space(0).null_solution(self.ridge)
+        space = fitter.shared(self.method, fits=3)
+        return Penalized(space, self.penalty, self.ridge, self.method, options).at(self.lam, start)

@@ -1,0 +1,151 @@
+"""Score candidates on the held-out rows of a fold: by projection (PCV) or by refitting (CV)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrvglm._arrays import Array
+from rrvglm._likelihood.basis import Factors
+from rrvglm._likelihood.losses import Loss
+from rrvglm._likelihood.problem import Settings
+from rrvglm._likelihood.rows import Rows, Tile
+from rrvglm._likelihood.sums import deviances, loss_constant, sum_cells
+from rrvglm._solvers.constrained import rescue_ridge
+from rrvglm._solvers.fitter import Fitter
+from rrvglm._solvers.glm import Batch, fit_batch
+from rrvglm._solvers.reduction import Reduction, refitter
+from rrvglm._solvers.workspace import ANCHOR, Solution, factor_svd
+from rrvglm._tuning.folds import Fold
+from rrvglm._tuning.paths import Route, Walk
+
+# From a warm start Newton needs about five steps. One that needs more than this is running off.
+_PATIENCE = 15
+
+
+class Score(NamedTuple):
+    """Sums over the held-out rows of one fold."""
+
+    deviance: float
+    weight: float
+    errors: float
+    decisions: float
+    converged: bool
+
+
+def choose_class(mean: Array, indicators: bool) -> Array:
+    """Return the position of the likeliest class; with indicators the last gets what is left."""
+    if indicators:
+        mean = np.hstack([mean, 1 - mean.sum(axis=1, keepdims=True)])
+    return mean.argmax(axis=1)
+
+
+def _held_out(tile: Tile, eta: Array, loss: Loss, classes: str | None) -> tuple[Any, ...]:
+    weights = np.broadcast_to(1.0 if tile.weights is None else tile.weights, eta.shape)
+    errors = decisions = 0.0
+    if classes == "labels":
+        wrong = np.where(loss.mean(eta) > 0.5, 1 - tile.y, tile.y)
+        errors, decisions = np.vdot(weights, wrong), weights.sum()
+    elif classes:
+        shares = np.hstack([tile.y, 1 - tile.y.sum(axis=1, keepdims=True)])
+        right = shares[np.arange(len(eta)), choose_class(loss.mean(eta), classes == "indicators")]
+        errors, decisions = weights[:, 0] @ (1 - right), weights[:, 0].sum()
+    return deviances(tile, eta, loss), weights.sum(), errors, decisions
+
+
+def _score(sums: Any, dispersion: Array | float, converged: bool) -> Score:
+    if sums is None:
+        return Score(0.0, 0.0, 0.0, 0.0, converged)
+    deviance = float((sums[0] / dispersion).sum())
+    return Score(np.inf if np.isnan(deviance) else deviance, *map(float, sums[1:]), converged)
+
+
+class Projected(NamedTuple):
+    """A candidate's Type I features, with the ridge GLMs on them that return its estimate."""
+
+    batch: Batch
+    start: Array
+    fallback: Array
+
+    @classmethod
+    def of(cls, fit: Solution) -> Projected:
+        space, factors = fit.space, fit.factors
+        left, sigma, right = factor_svd(factors.a, factors.v)
+        ridges = np.full((space.m, len(sigma)), fit.ridge)
+        if fit.ridged is not None:
+            ridges *= fit.ridged[:, None]
+        if fit.spectral is not None:
+            ridges += fit.spectral.local_ridge(sigma)
+        rows, projection = space.basis.narrow(left)
+        batch = replace(space.batch(left, ridges), rows=rows, projection=projection)
+        floor = np.full(batch.penalty.shape, rescue_ridge(space))
+        floor[:, : space.basis.k] = ANCHOR * space.weight[:, None]
+        start = Factors.of(left, factors.g, right * sigma).own
+        return cls(batch, start, np.maximum(batch.penalty, floor))
+
+
+def projected_scores(candidate: Projected, folds: Sequence[Fold]) -> list[Score]:
+    """Refit the loadings without each fold, and score the fold."""
+    whole, scores = candidate.batch, []
+    for fold in folds:
+        train = whole.rows.take(fold.train)
+        batch = replace(whole, rows=train, constant=train.sum(loss_constant, whole.loss))
+        fit = fit_batch(batch, candidate.start, tol=1e-15, maxiter=_PATIENCE)
+        if not fit.converged.all():
+            # Leaving rows out has separated these responses, and a small ridge keeps them finite.
+            restart = np.where(fit.converged[:, None], fit.own, candidate.start)
+            batch = replace(batch, penalty=candidate.fallback)
+            fit = fit_batch(batch, restart, tol=1e-12, only=~fit.converged)
+        test = whole.rows.take(fold.test)
+        sums = sum_cells(test, whole.projection, fit.own, _held_out, whole.loss, None)
+        scores.append(_score(sums, 1.0, bool(fit.converged.all())))
+    return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """One fold of a cross-validation in which nothing has seen the held-out rows.
+
+    Deviances are divided by the `dispersion` of the whole data, so that folds can be added.
+    """
+
+    source: Rows
+    fold: Fold
+    settings: Settings
+    reduction: Reduction | None
+    dispersion: Array
+    classes: str | None
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        return refitter(self.source.take(self.fold.train), self.settings, self.reduction)
+
+    @cached_property
+    def test(self) -> Rows:
+        return self.source.take(self.fold.test)
+
+
+def refit_scores(refit: Refit, route: Route, ridge: float, values: Sequence[float]) -> list[Score]:
+    """Walk a path on the training rows, and score each fit."""
+    fitter, scores = refit.fitter, []
+    walk = Walk(fitter.shared(route.method, route.options.share), route, ridge)
+    for value in values:
+        fit = walk.at(value).fit
+        projection, own = fitter.problem.coefficients(fit.space.basis.export(fit.factors))
+        sums = sum_cells(refit.test, projection, own, _held_out, fit.space.loss, refit.classes)
+        scores.append(_score(sums, refit.dispersion, fit.converged))
+    return scores
+
+
+def total(scores: Sequence[Score]) -> tuple[float, float]:
+    """Return the summed deviance, and its standard error from the spread between folds."""
+    values, weights = np.array([(score.deviance, score.weight) for score in scores]).T
+    count, deviance = len(values), float(values.sum())
+    if count < 2:
+        return deviance, np.nan
+    gaps = values - deviance * weights / weights.sum()
+    return deviance, float(np.hypot.reduce(gaps) * np.sqrt(count / (count - 1)))

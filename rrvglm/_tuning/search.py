@@ -1,0 +1,180 @@
+"""Search a grid of ranks or lams by ridges, and extend it while the best lies on an edge."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrvglm._solvers.workspace import Workspace
+from rrvglm._tuning.criteria import Leg, Projective, Refitting, Table, Verdict, least
+from rrvglm._tuning.paths import Route, Stop, Walk
+from rrvglm._tuning.scores import Score
+from rrvglm.penalties import Frobenius, Rank
+
+_FIRST_RANKS = 8
+_FIRST_LAMS = 20
+_MOST_ROUNDS = 16
+# A ridge on the edge matters if it beats its neighbour by this share of a standard error.
+_MATERIAL = 0.02
+
+
+class Tuned(NamedTuple):
+    stops: list[Stop]
+    table: Table
+    chosen: int
+    notes: list[str]
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def first_ridges(unit: float) -> list[float]:
+    """Return the default ridges, largest first, around the typical curvature of the loss."""
+    return [_rounded(unit * 10.0**k) for k in (1, 0, -1, -2)]
+
+
+class Search:
+    """`values` and `ridges` are the user's, which are never extended, or None."""
+
+    def __init__(
+        self,
+        space: Workspace,
+        route: Route,
+        judge: Projective | Refitting,
+        values: Sequence[float] | None,
+        ridges: Sequence[float] | None,
+        unit: float,
+        bar: Any,
+    ) -> None:
+        self.space, self.route, self.judge, self.bar = space, route, judge, bar
+        self.values, self.ridges, self.unit = values, ridges, unit
+        if ridges is None and isinstance(route.penalty, Frobenius):
+            self.ridges = [0.0]  # lam is the ridge already
+        self.ranks = list(range(min(_FIRST_RANKS, space.max_rank) + 1))
+        self.walks: dict[float, Walk] = {}
+        self.found: dict[tuple[float, float], tuple[Stop, list[Score]]] = {}
+
+    def run(self) -> Tuned:
+        ridges = self.ridges or first_ridges(self.unit)
+        self._add({ridge: self._first_values(ridge) for ridge in ridges})
+        refined = not self.judge.refits or self.ridges is not None
+        for _ in range(_MOST_ROUNDS):
+            keys, verdict = self._verdict()
+            best = least(verdict.scores, verdict.table)
+            if not verdict.table["rank"][best]:
+                break
+            ridge = keys[best][0]
+            more = self._further_values(keys, verdict, best)
+            if not more and (beyond := self._further_ridge(keys, verdict, best)):
+                more = {beyond: self._first_values(beyond)}
+            if not more and not refined:
+                # Decades are too coarse for the held-out error, though not for PCV's ranking.
+                halves = (_rounded(ridge * 10**k) for k in (0.5, -0.5))
+                inner = [half for half in halves if min(self.walks) < half < max(self.walks)]
+                more, refined = {half: self._first_values(half) for half in inner}, True
+            if not more:
+                break
+            self._add(more)
+        keys, verdict = self._verdict()
+        table = verdict.table | {"selected": np.arange(len(keys)) == verdict.chosen}
+        stops = [self.found[key][0] for key in keys]
+        return Tuned(stops, table, verdict.chosen, self._edge_notes(keys, verdict))
+
+    def _first_values(self, ridge: float) -> list[float]:
+        walk = self.walks[ridge] = Walk(self.space, self.route, ridge)
+        if self.route.penalty is None:
+            return sorted({0, *(self.values or self.ranks)})
+        lams = self.values or walk.default_lams(_FIRST_LAMS, _FIRST_RANKS)
+        # No finite lam is sure to give rank 0 in every fold.
+        null = not self.judge.refits and not walk.at(max(lams)).fit.factors.rank
+        return [np.inf] * (not null) + sorted(lams, reverse=True)
+
+    def _add(self, grid: dict[float, list[float]]) -> None:
+        per_candidate = 1 + len(self.judge.folds)
+        self.bar.total += per_candidate * sum(map(len, grid.values()))
+        legs = []
+        for ridge, values in grid.items():
+            stops = []
+            for value in values:
+                stops.append(self.walks[ridge].at(value))
+                self.found[ridge, value] = stops[-1], []
+                self.bar.update()
+            legs.append(Leg(ridge, values, stops))
+        for i, j, scores in self.judge.score(legs, self.route):
+            self.found[legs[i].ridge, legs[i].values[j]][1].extend(scores)
+            self.bar.update(len(scores))
+
+    def _verdict(self) -> tuple[list[tuple[float, float]], Verdict]:
+        sign = 1 if self.route.penalty is None else -1
+        keys = sorted(self.found, key=lambda key: (key[0], sign * key[1]))
+        stops, scores = zip(*(self.found[key] for key in keys), strict=True)
+        return keys, self.judge.judge(stops, scores)
+
+    def _at_far_end(self, keys: list[tuple[float, float]], verdict: Verdict, row: int) -> bool:
+        """Say whether a row is the most complex at its ridge, and a more complex one exists."""
+        last = max(i for i, key in enumerate(keys) if key[0] == keys[row][0])
+        ranks, penalty = verdict.table["rank"], self.route.penalty
+        if penalty is None or isinstance(penalty, Rank):
+            return bool(ranks[row] == ranks[last] < self.space.max_rank)
+        gain = verdict.scores[last - 1] - verdict.scores[last]
+        return bool(row == last and keys[row][1] > 0 and gain > _MATERIAL * verdict.errors[last])
+
+    def _further_values(
+        self, keys: list[tuple[float, float]], verdict: Verdict, best: int
+    ) -> dict[float, list[float]]:
+        if self.values is not None:
+            return {}
+        ridge, value = keys[best]
+        own = [v for r, v in keys if r == ridge]
+        if self.route.penalty is not None:
+            if not self._at_far_end(keys, verdict, best):
+                return {}
+            return {ridge: [own[-1] * 0.7**k for k in range(1, 5)]}
+        # One rank that fails to gain may be noise, so the last two count as the edge.
+        if value < own[-2] or own[-1] == self.space.max_rank:
+            return {}
+        for _ in range(4):
+            grown = max(self.ranks[-1] + 1, int(1.2 * self.ranks[-1]))
+            self.ranks = sorted({*self.ranks, min(grown, self.space.max_rank)})
+        # Ridges far from the best are left behind; their high ranks are the slowest to fit.
+        near = [other for other in self.walks if 1 / 11 < other / ridge < 11] if ridge else [ridge]
+        fresh = {r: [rank for rank in self.ranks if (r, rank) not in self.found] for r in near}
+        return {r: [*ranks] for r, ranks in fresh.items() if ranks}
+
+    def _ridge_edge(self, keys: list[tuple[float, float]], verdict: Verdict, row: int) -> int:
+        """Return 1 or -1 if the row has the largest or smallest ridge and that matters, else 0."""
+        ridges, ridge = sorted(self.walks), keys[row][0]
+        if len(ridges) < 2 or not ridge or ridges[0] < ridge < ridges[-1]:
+            return 0
+        side, neighbour = (1, ridges[-2]) if ridge == ridges[-1] else (-1, ridges[1])
+        gain = verdict.scores[verdict.table["ridge"] == neighbour].min() - verdict.scores[row]
+        return side if not gain <= _MATERIAL * verdict.errors[row] else 0
+
+    def _further_ridge(self, keys: list[tuple[float, float]], verdict: Verdict, best: int) -> float:
+        side = 0 if self.ridges is not None else self._ridge_edge(keys, verdict, best)
+        # PCV leans to small ridges whatever the truth, and only tall data can afford them.
+        tall = 10 * len(self.space.problem.columns.scale) <= self.space.problem.totals.frequency
+        if not side or (side < 0 and not self.judge.refits and not tall):
+            return 0.0
+        ridge = _rounded(keys[best][0] * 10.0**side)
+        return ridge if 5e-7 < ridge / self.unit < 2e4 else 0.0
+
+    def _edge_notes(self, keys: list[tuple[float, float]], verdict: Verdict) -> list[str]:
+        row, notes = verdict.chosen, []
+        if not verdict.table["rank"][row]:
+            return []
+        if side := self._ridge_edge(keys, verdict, row):
+            end = "largest" if side > 0 else "smallest"
+            advice = "pass a wider ridge= grid"
+            if side < 0 and not self.judge.refits:
+                advice = "PCV leans that way, so compare with fit_cv"
+            notes.append(f"The chosen ridge is on the edge of the grid, its {end}; {advice}.")
+        if self._at_far_end(keys, verdict, row):
+            name, end = ("rank", "largest") if self.route.penalty is None else ("lam", "smallest")
+            notes.append(
+                f"The chosen {name} is on the edge of the grid, its {end}; widen {name}s=."
+            )
+        return notes

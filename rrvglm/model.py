@@ -1,0 +1,421 @@
+"""The model: data and a family in, results out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import Model
+
+from rrvglm import _data, _fitting
+from rrvglm._arguments import choice, integer, number, scale_option
+from rrvglm._context import Context, build_context
+from rrvglm._results.estimate import Estimate
+from rrvglm._results.notes import warn_once
+from rrvglm._results.path import Path
+from rrvglm._results.render import html_card
+from rrvglm._results.results import RRVGLMResults, Saved
+from rrvglm._results.space import FeatureSpace
+from rrvglm._results.tuned import TunedResults
+from rrvglm._solvers.recipe import Recipe
+from rrvglm._threads import numerics
+from rrvglm._tuning.rank_test import rank_table
+from rrvglm.penalties import Penalty, _resolve
+
+__all__ = ["RRVGLM"]
+
+
+class RRVGLM(Saved, Model):
+    """A reduced-rank vector generalized linear model.
+
+    ``g(E[Y]) = offset + intercept + controls·G + X·B``, where only B is limited in rank or
+    penalized. Every fit minimizes ``deviance/2 + Σ P(σ(B); lam) + ridge·‖B‖²/2``.
+
+    Parameters
+    ----------
+    endog, exog : array_like, of shapes (n, m) and (n, p)
+        Responses and predictors: arrays, DataFrames, sparse matrices or Dask collections.
+    family : family, or list or dict of them, optional
+        From statsmodels or `rrvglm.families`; Gaussian by default.
+    controls : array_like of shape (n, k), optional
+        Columns that keep full rank and are not penalized.
+    offset, exposure, var_weights, trials : array_like of shape (n,) or (n, m), optional
+        As in ``sm.GLM``. With `trials`, binomial responses are counts of successes.
+    freq_weights : array_like of shape (n,), optional
+    intercept : bool
+        Use a constant column of `exog`, or add one. Without it nothing is centred.
+    standardize : bool
+        Penalize B on predictors of unit variance. `params` are on the data's scale regardless.
+    standardize_endog : bool
+        Weigh Gaussian responses as if they had unit variance.
+    missing : {"available", "drop", "raise"}
+        "available" drops rows that lack a predictor, and uses the response cells that are present.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from rrvglm import RRVGLM, datasets
+    >>> spiders = datasets.load_spiders()
+    >>> model = RRVGLM(spiders.iloc[:, 6:], spiders.iloc[:, :6], sm.families.Poisson())
+    >>> round(model.fit(rank=2).deviance, 1)
+    1553.5
+    """
+
+    _context: Context
+
+    @numerics()
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        *,
+        controls: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        trials: Any = None,
+        intercept: bool = True,
+        standardize: bool = True,
+        standardize_endog: bool = False,
+        missing: str = "available",
+    ) -> None:
+        # The base class's own handling of data squeezes one response and aligns by position.
+        given = _arguments(locals(), "endog", "exog")
+        self._context = build_context(partial(_data.from_arrays, endog, exog), **given)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: Any = 0,
+        family: Any = None,
+        controls: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        trials: Any = None,
+        intercept: bool = True,
+        standardize: bool = True,
+        standardize_endog: bool = False,
+        missing: str = "available",
+    ) -> RRVGLM:
+        """Build a model from a formula. Other keywords are those of `RRVGLM`, or name columns.
+
+        Parameters
+        ----------
+        formula : str
+            patsy's language with many responses, ``.``, ``cbind()``, ``cols()`` and ``quad()``.
+        data : DataFrame
+            pandas, Polars or Dask, or a dict of arrays.
+        subset : array_like, optional
+            A Boolean mask, or the labels of the rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula's functions are found; 0 is the caller's namespace.
+        controls : str or array_like, optional
+            A right-hand side, such as ``"age + C(sex)"``.
+
+        Examples
+        --------
+        >>> from rrvglm import RRVGLM, datasets
+        >>> model = RRVGLM.from_formula("cols('Pard*') ~ quad(WaterCon)", datasets.load_spiders())
+        >>> model.exog_names
+        ['Intercept', 'WaterCon', 'WaterCon^2']
+        """
+        given = _arguments(locals(), "formula", "data", "eval_env")
+        if isinstance(eval_env, Mapping):
+            eval_env = patsy.EvalEnvironment([eval_env])
+        eval_env = patsy.EvalEnvironment.capture(eval_env, reference=1)
+        with numerics():
+            read = partial(_data.from_formula, formula, data, eval_env=eval_env)
+            return cls._of(build_context(read, **given))
+
+    @classmethod
+    def _of(cls, context: Context) -> RRVGLM:
+        model = cls.__new__(cls)
+        model._context = context
+        return model
+
+    @property
+    def endog_names(self) -> list[Hashable]:
+        """The responses, or the classes of a categorical one."""
+        return list(self._context.labels.responses)
+
+    @property
+    def exog_names(self) -> list[Hashable]:
+        """The terms, in the order of the rows of `params`."""
+        return list(self._context.terms)
+
+    @property
+    def endog(self) -> Any:
+        """The responses of the rows that are used, (n, m)."""
+        return self._context.in_memory("endog").y
+
+    @property
+    def exog(self) -> Any:
+        """The design of the rows that are used, a column for each of `exog_names`."""
+        return self._context.design()
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was built from one."""
+        return self._context.labels.formula
+
+    @property
+    def family(self) -> Any:
+        """The family or, for mixed responses, a list with one for each."""
+        settings = self._context.settings
+        if settings.mixed:
+            return [spec.family_object() for spec in settings.specs]
+        return settings.specs[0].family_object()
+
+    @numerics()
+    def fit(
+        self,
+        rank: int | None = None,
+        *,
+        ridge: float = 0.0,
+        method: str = "auto",
+        start_params: Any = None,
+        n_starts: int | None = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        scale: str | float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        rng: Any = 0,
+    ) -> RRVGLMResults:
+        """Fit with slopes of at most a given rank.
+
+        Parameters
+        ----------
+        rank : int, optional
+            None is full rank, one GLM per response; 0 is the null model.
+        ridge : float
+        method : {"auto", "tisp"}
+            The fast solver, or She's thresholding iteration from zero.
+        start_params : array_like, optional
+            Shaped like `params`. It is the only start, unless `n_starts` asks for more.
+        n_starts : int, optional
+            By default from 1 to 24, as many as the problem's size makes cheap.
+        maxiter : int, optional
+        tol : float, optional
+            Stop when the predicted further decrease is this share of the objective.
+        scale : {"X2", "dev"} or float, optional
+            How to find each response's dispersion; "X2" gives quasi-likelihood for counts.
+        cov_type : {"nonrobust", "HC0", "cluster"}
+            "HC0" lets the responses of a row be correlated.
+        cov_kwds : dict, optional
+            ``{"groups": ...}`` for "cluster".
+        rng : int or numpy.random.Generator
+            Seeds the starts after the first.
+        """
+        context = self._context
+        rank = None if rank is None else _fitting.checked_rank(context, "rank", rank)
+        recipe = Recipe(rank, None, None, number("ridge", ridge), _method(method))
+        scale, errors = scale_option(scale), _fitting.errors(context, cov_type, cov_kwds)
+        options = _fitting.options(start_params, n_starts, maxiter, tol, rng)
+        return RRVGLMResults(self, self._solve(recipe, options, start_params), scale, errors)
+
+    @numerics()
+    def fit_regularized(
+        self,
+        penalty: str | Penalty = "nuclear",
+        *,
+        lam: float,
+        ridge: float = 0.0,
+        method: str = "auto",
+        start_params: Any = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+    ) -> RRVGLMResults:
+        """Fit with a penalty on the singular values of the slopes. Other arguments are as in `fit`.
+
+        Parameters
+        ----------
+        penalty : str or Penalty
+            "nuclear", "frobenius", "rank", "scad", "mcp", or an object from `rrvglm.penalties`.
+        lam : float
+            Its strength, which means the same for both methods.
+        """
+        strengths = number("lam", lam), number("ridge", ridge)
+        recipe = Recipe(None, _resolve(penalty), *strengths, _method(method))
+        options = _fitting.options(None, None, maxiter, tol, 0)
+        return RRVGLMResults(self, self._solve(recipe, options, start_params))
+
+    def _solve(self, recipe: Recipe, options: Any, start_params: Any) -> Estimate:
+        start = _fitting.start_factors(self._context, start_params)
+        estimate = Estimate.of(recipe, recipe.solve(self._context.fitter, options, start))
+        warn_once([estimate], self._context.labels)
+        return estimate
+
+    @numerics()
+    def fit_path(
+        self,
+        penalty: str | Penalty | None = None,
+        *,
+        ranks: Any = None,
+        lams: Any = None,
+        ridge: Any = 0.0,
+        method: str = "auto",
+    ) -> Path:
+        """Fit along a grid of ranks or, with a penalty, of lam.
+
+        Parameters
+        ----------
+        penalty : str or Penalty, optional
+        ranks : list of int, optional
+            All ranks by default.
+        lams : list of float, optional
+            By default 50 values, from the least that gives rank 0 to full rank or saturation.
+        ridge : float, list of float or None
+            None picks four values from the scale of the data.
+        method : {"auto", "tisp"}
+        """
+        estimates = _fitting.path(self._context, penalty, ranks, lams, ridge, method)
+        warn_once(estimates, self._context.labels)
+        return Path([RRVGLMResults(self, estimate) for estimate in estimates])
+
+    @numerics()
+    def fit_pcv(
+        self,
+        penalty: str | Penalty | None = None,
+        *,
+        ranks: Any = None,
+        lams: Any = None,
+        ridge: Any = None,
+        method: str = "auto",
+        folds: Any = 5,
+        groups: Any = None,
+        criterion: str = "bic",
+        reduce_to: int | None = None,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TunedResults:
+        """Choose the rank or lam, and the ridge, by She's projective cross-validation.
+
+        The path is fitted once, and each fold refits only the loadings. That is quick, but the
+        score is not a held-out error. Rank 0 is always a candidate.
+
+        Parameters
+        ----------
+        penalty, ranks, lams, ridge, method
+            As in `fit_path`. A default grid starts short and grows while the best is on its edge.
+        folds : int, array_like or splitter
+            A number of folds (classes are stratified), a label per row, or a scikit-learn splitter.
+        groups : str or array_like, optional
+            Rows with the same label stay in one fold.
+        criterion : {"bic", "aic", "deviance"}
+        reduce_to : int, optional
+            First reduce the predictors to this many features, as `reduce_features` does.
+        rng : int or numpy.random.Generator
+            Seeds the folds.
+        n_jobs : int, optional
+            Workers, as in joblib. The answer does not depend on it.
+        progress : bool, optional
+            Whether to show a bar; by default, once the run has taken a few seconds.
+        """
+        return self._tune(False, _arguments(locals()))
+
+    @numerics()
+    def fit_cv(
+        self,
+        penalty: str | Penalty | None = None,
+        *,
+        ranks: Any = None,
+        lams: Any = None,
+        ridge: Any = None,
+        method: str = "auto",
+        folds: Any = 5,
+        groups: Any = None,
+        criterion: str = "min",
+        reduce_to: int | None = None,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> TunedResults:
+        """Choose by cross-validation that refits everything in each fold.
+
+        The arguments are those of `fit_pcv`, but `criterion` is "min" for the least held-out
+        deviance, or "1se" for the simplest model within a standard error of it.
+        """
+        return self._tune(True, _arguments(locals()))
+
+    def _tune(self, refit: bool, given: dict[str, Any]) -> TunedResults:
+        context, estimates, tuning = _fitting.tune(self._context, refit, given)
+        model = self if context is self._context else self._of(context)
+        warn_once([estimates[tuning.chosen]], context.labels)
+        return TunedResults(model, Path([RRVGLMResults(model, e) for e in estimates]), tuning)
+
+    @numerics()
+    def reduce_features(
+        self,
+        rank: int,
+        *,
+        ridge: float | None = None,
+        schedule: Any = None,
+        inner_iter: int | None = None,
+    ) -> FeatureSpace:
+        """Find the `rank` directions of the predictors that matter, by progressive reduction.
+
+        Parameters
+        ----------
+        rank : int
+        ridge : float, optional
+            By default, the one that would halve the slopes along an average direction.
+        schedule : list of int, optional
+            Falling ranks that end at `rank`; by default each is 0.7 of the last. ``[rank]``
+            reduces in one step.
+        inner_iter : int, optional
+            Updates at each stage but the last, which runs to convergence; 3 by default.
+        """
+        plan = _fitting.reduction(self._context, "rank", rank, ridge, schedule, inner_iter)
+        context, estimate, history = _fitting.reduce(self._context, plan)
+        warn_once([estimate], context.labels)
+        return FeatureSpace(self._of(context), history)
+
+    @numerics()
+    def rank_test(
+        self, max_rank: int | None = None, *, scale: str | float | None = None
+    ) -> pd.DataFrame:
+        """Test "the rank is at most r" against full rank, for r from 0 to `max_rank`.
+
+        The test is the likelihood ratio, which ``scale="X2"`` corrects for overdispersion, or
+        Wilks' for complete Gaussian responses. With p ≥ n or separation it raises ValueError.
+
+        Returns
+        -------
+        DataFrame
+            By rank: ``deviance``, ``statistic``, ``df`` and ``pvalue``. For Wilks' test the
+            statistic is Rao's F, with ``df_denom``, ``wilks_lambda`` and ``canonical_correlation``.
+        """
+        context = self._context
+        most = None if max_rank is None else integer("max_rank", max_rank)
+        table = rank_table(context.fitter, most, scale_option(scale), context.labels.responses)
+        return pd.DataFrame(table, np.arange(len(table["df"]))).rename_axis("rank")
+
+    def __repr__(self) -> str:
+        return f"<RRVGLM: {', '.join(' '.join(fact) for fact in self._context.facts())}>"
+
+    def _repr_html_(self) -> str:
+        formula = [] if self.formula is None else [("formula", self.formula[:200])]
+        return html_card("RRVGLM", formula + self._context.facts())
+
+
+def _method(method: Any) -> str:
+    return choice("method", method, _fitting.METHODS)
+
+
+def _arguments(scope: dict[str, Any], *others: str) -> dict[str, Any]:
+    """Return a method's arguments by name, from its locals on entry."""
+    return {name: value for name, value in scope.items() if name not in ("self", "cls", *others)}
