@@ -78,6 +78,11 @@ class Context:
     def fitter(self) -> Fitter:
         return Fitter(build_problem(self.source, self.settings))
 
+    def check(self) -> Context:
+        """Return this context, once it is sure that the caller has not changed shared arrays."""
+        self.dataset.check_unchanged()
+        return self
+
     def codes(self, values: Any, argument: str) -> Array:
         """Number the labels that an argument gives the rows, from 0."""
         return pd.factorize(self.dataset.align(values, argument))[0]

@@ -253,7 +253,7 @@ class RRVGLM(Saved, Model):
         return RRVGLMResults(self, self._solve(recipe, options, start_params))
 
     def _solve(self, recipe: Recipe, options: Any, start_params: Any) -> Estimate:
-        start = _fitting.start_factors(self._context, start_params)
+        start = _fitting.start_factors(self._context.check(), start_params)
         estimate = Estimate.of(recipe, recipe.solve(self._context.fitter, options, start))
         warn_once([estimate], self._context.labels)
         return estimate
@@ -281,7 +281,7 @@ class RRVGLM(Saved, Model):
             None picks four values from the scale of the data.
         method : {"auto", "tisp"}
         """
-        estimates = _fitting.path(self._context, penalty, ranks, lams, ridge, method)
+        estimates = _fitting.path(self._context.check(), penalty, ranks, lams, ridge, method)
         warn_once(estimates, self._context.labels)
         return Path([RRVGLMResults(self, estimate) for estimate in estimates])
 
@@ -352,7 +352,7 @@ class RRVGLM(Saved, Model):
         return self._tune(True, _arguments(locals()))
 
     def _tune(self, refit: bool, given: dict[str, Any]) -> TunedResults:
-        context, estimates, tuning = _fitting.tune(self._context, refit, given)
+        context, estimates, tuning = _fitting.tune(self._context.check(), refit, given)
         model = self if context is self._context else self._of(context)
         warn_once([estimates[tuning.chosen]], context.labels)
         return TunedResults(model, Path([RRVGLMResults(model, e) for e in estimates]), tuning)
@@ -380,7 +380,7 @@ class RRVGLM(Saved, Model):
             Updates at each stage but the last, which runs to convergence; 3 by default.
         """
         plan = _fitting.reduction(self._context, "rank", rank, ridge, schedule, inner_iter)
-        context, estimate, history = _fitting.reduce(self._context, plan)
+        context, estimate, history = _fitting.reduce(self._context.check(), plan)
         warn_once([estimate], context.labels)
         return FeatureSpace(self._of(context), history)
 
@@ -399,7 +399,7 @@ class RRVGLM(Saved, Model):
             By rank: ``deviance``, ``statistic``, ``df`` and ``pvalue``. For Wilks' test the
             statistic is Rao's F, with ``df_denom``, ``wilks_lambda`` and ``canonical_correlation``.
         """
-        context = self._context
+        context = self._context.check()
         most = None if max_rank is None else integer("max_rank", max_rank)
         table = rank_table(context.fitter, most, scale_option(scale), context.labels.responses)
         return pd.DataFrame(table, np.arange(len(table["df"]))).rename_axis("rank")

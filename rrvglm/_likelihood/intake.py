@@ -33,14 +33,16 @@ class Intake:
             if factor is not None:
                 weights = factor if weights is None else weights * factor
         prior = None if weights is None else weights.mean(axis=1, keepdims=True)
+        holes = None
         if self._check_range(y, counted=trials is not None):
-            y = dense(y)
-            present = ~np.isnan(y)
-            weights = present * (1.0 if weights is None else weights)
+            if sparse.issparse(y):
+                holes = _with_data(y, np.isnan(y.data) * 1.0)
+            else:
+                weights = ~np.isnan(y) * (1.0 if weights is None else weights)
             # 1 lies in every family's range, and its weight is 0.
-            y = np.where(present, y, 1.0)
+            y = _filled(y, 1.0)
         z, offset = self.unpenalized(arrays), self.offset(arrays)
-        return Block(arrays.x, z, y, weights, prior, offset, arrays.freq_weights, trials)
+        return Block(arrays.x, z, y, weights, prior, offset, arrays.freq_weights, trials, holes)
 
     def unpenalized(self, arrays: Arrays) -> Array:
         """Return the intercept's column, if any, and the controls."""
@@ -61,7 +63,7 @@ class Intake:
         totals = np.asarray(y.sum(axis=1)).reshape(-1, 1)
         if incomplete:
             # Without one of its counts a row's total is unknown, so the whole row is missing.
-            y, totals = np.where(np.isnan(totals), 0.0, dense(y)), np.nan_to_num(totals)
+            y, totals = _filled(y, 0.0), np.nan_to_num(totals)
         if (totals == 1).all():
             return y, None
         return _divide(y, totals), totals
@@ -83,10 +85,11 @@ class Intake:
         low, high = y.min(), y.max()
         if not np.isnan(low) and not any(_fault(spec, low, high, upper) for spec in kinds):
             return False
-        if sparse.issparse(y) and not np.isnan(low):
-            lows, highs = (dense(end(axis=0)).ravel() for end in (y.min, y.max))
+        if sparse.issparse(y):
+            known = _filled(y, 1.0)
+            lows, highs = (dense(end(axis=0)).ravel() for end in (known.min, known.max))
         else:
-            lows, highs = np.fmin.reduce(dense(y), axis=0), np.fmax.reduce(dense(y), axis=0)
+            lows, highs = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
         for name, spec, least, most in zip(self.names, self.specs, lows, highs, strict=True):
             if fault := _fault(spec, least, most, upper):
                 if counted and spec.name == "Binomial":
@@ -110,6 +113,16 @@ def _fault(spec: FamilySpec, low: float, high: float, upper: bool) -> str | None
     if power != 0 and low < 0:
         return f"must not be negative but holds {low:g}; correct it, or use NaN for a missing value"
     return None
+
+
+def _with_data(y: Matrix, data: Array) -> Matrix:
+    return sparse.csr_array((data, y.indices, y.indptr), shape=y.shape)
+
+
+def _filled(y: Matrix, value: float) -> Matrix:
+    if sparse.issparse(y):
+        return _with_data(y, np.nan_to_num(y.data, nan=value))
+    return np.nan_to_num(y, nan=value)
 
 
 def _divide(y: Matrix, trials: Array) -> Matrix:

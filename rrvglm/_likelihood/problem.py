@@ -79,9 +79,9 @@ def _tile_totals(tile: Tile, freq: Array | None) -> tuple[Array, ...]:
 
 def _totals(block: Block) -> tuple[object, ...]:
     frequency = len(block) if block.freq is None else float(block.freq.sum())
-    uneven = block.weights is not None and block.weights.shape[1] > 1
+    uneven = block.holes is not None or (block.weights is not None and block.weights.shape[1] > 1)
     cells = add(_tile_totals(tile, block.freq) for tile in block.tiles())
-    flags = block.weights is not None, uneven, block.trials is not None
+    flags = uneven or block.weights is not None, uneven, block.trials is not None
     return len(block), frequency, block.x.size, *map(int, flags), *cells
 
 

@@ -64,6 +64,8 @@ class Block:
         The row's mean weight before missing cells, which standardization uses.
     freq, trials
         Kept apart for the log-likelihood and the count of observations.
+    holes : (n, m), sparse
+        1 where a sparse y is missing; in `weights` that would take a dense table.
     """
 
     x: Matrix
@@ -74,6 +76,7 @@ class Block:
     offset: Array | None = None
     freq: Array | None = None
     trials: Array | None = None
+    holes: Matrix | None = None
 
     def __len__(self) -> int:
         return len(self.z)
@@ -112,7 +115,13 @@ class Block:
 
         for rows, y in self._pieces:
             cells = dense(y) if columns is None else dense(y)[:, columns]
-            yield Tile(rows, cells, cut(self.weights, rows), cut(self.offset, rows))
+            weights = cut(self.weights, rows)
+            if self.holes is not None:
+                present = (
+                    1 - dense(self.holes[rows])[:, slice(None) if columns is None else columns]
+                )
+                weights = present if weights is None else present * weights
+            yield Tile(rows, cells, weights, cut(self.offset, rows))
 
 
 def spans_of(n: int, length: float) -> list[slice]:

@@ -30,6 +30,9 @@ class Fitted:
     def _once(self, name: str, compute: Callable[..., _T], *args: Any) -> _T:
         """Return compute(fitter, *args), remembered under a name."""
         if name not in self._known:
+            # A closed form brings its own sums, and a path of them must not pass over the rows.
+            if name != "sums" or self._estimate.deviances is None:
+                self._context.check()
             with numerics():
                 self._known[name] = compute(self._context.fitter, *args)
         return self._known[name]

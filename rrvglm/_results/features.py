@@ -94,7 +94,7 @@ class Features(Fitted):
         table = FeatureTable(columns.x_shift, weights, centre, component_names(self.rank))
         context = self._context
         if exog is None:
-            return tabulate(table, context.dataset.parts)
+            return tabulate(table, context.check().dataset.parts)
         return tabulate(table, context.encoder.encode(exog, predictors_only=True))
 
     def feature_weights(self, kind: str = "decorrelated") -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from rrvglm._results.plots import PathPlots
 from rrvglm._results.render import html_card
 from rrvglm._results.results import RRVGLMResults, Saved
 from rrvglm._threads import numerics
@@ -15,7 +16,7 @@ from rrvglm._threads import numerics
 _COLUMNS = ("lam", "ridge", "rank", "deviance", "objective", "df_model", "aic", "bic", "converged")
 
 
-class Path(Sequence[RRVGLMResults], Saved):
+class Path(Sequence[RRVGLMResults], PathPlots, Saved):
     """What `fit_path` returns: a sequence of results, which hold factors and no n×m table."""
 
     def __init__(self, fits: Sequence[RRVGLMResults]) -> None:

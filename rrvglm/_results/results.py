@@ -8,8 +8,8 @@ from typing import Any
 
 from rrvglm import _arguments
 from rrvglm._results.bootstrap import Bootstrap, Replicate, resample
-from rrvglm._results.features import Features
 from rrvglm._results.inference import Inference
+from rrvglm._results.plots import Plots
 from rrvglm._results.render import Section, Summary, html_card
 from rrvglm._results.summary import describe_penalty, figure, summarize
 from rrvglm._results.wald import covariance_cost
@@ -25,7 +25,7 @@ class Saved:
         return _storage.reduce(self)
 
 
-class RRVGLMResults(Features, Inference, Saved):
+class RRVGLMResults(Plots, Inference, Saved):
     """A fitted reduced-rank model, as the fit methods of `RRVGLM` return it.
 
     Attributes
@@ -97,6 +97,7 @@ class RRVGLMResults(Features, Inference, Saved):
         context = self._context
         n_boot, seed = _arguments.integer("n_boot", n_boot, 2), _arguments.seed(rng)
         context.in_memory("bootstrap")
+        context.check()
         codes = None if groups is None else context.codes(groups, "groups")
         if codes is not None and not codes.any():
             raise ValueError("groups has a single label; it needs at least two.")

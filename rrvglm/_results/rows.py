@@ -43,7 +43,7 @@ class RowTables(Fitted):
             return context.encoder.encode(exog, offset=offset, exposure=exposure, controls=controls)
         if controls is not None:
             raise ValueError("controls goes with new data; pass exog too.")
-        parts = context.dataset.parts
+        parts = context.check().dataset.parts
         for name, value in (("offset", offset), ("exposure", exposure)):
             if value is not None:
                 index = context.in_memory(f"Another {name} for the fitted rows").index
@@ -125,7 +125,7 @@ class RowTables(Fitted):
 
     def _residuals(self, kind: str) -> pd.DataFrame:
         table = ResidualTable(self._predictor, kind, self._estimate.dispersion)
-        return tabulate(table, self._context.dataset.parts)
+        return tabulate(table, self._context.check().dataset.parts)
 
     @property
     def resid_response(self) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from rrvglm._arrays import Array
 from rrvglm._results.path import Path
+from rrvglm._results.plots import TuningPlots
 from rrvglm._results.render import Section
 from rrvglm._results.results import RRVGLMResults
 from rrvglm._results.summary import section
@@ -37,7 +38,7 @@ class Tuning:
         return "cv_deviance" if self.method == "CV" else f"pcv_{self.criterion}"
 
 
-class TunedResults(RRVGLMResults):
+class TunedResults(RRVGLMResults, TuningPlots):
     """The model chosen by `fit_pcv` or `fit_cv`, fitted to all rows.
 
     Attributes

@@ -134,8 +134,11 @@ def with_alpha(
     for round_ in range(100):
         loss, gain = _update_alpha(fit)
         if gain <= max(tol, 1e-14) * max(fit.objective, space.floor):
-            chosen = (s._replace(objective=fit.objective) if s.selected else s for s in starts)
-            return replace(fit, starts=tuple(chosen))
+            # The starts were compared at earlier alphas, so they all move with the chosen one.
+            moved = sum(fit.objective - s.objective for s in starts if s.selected)
+            return replace(
+                fit, starts=tuple(s._replace(objective=s.objective + moved) for s in starts)
+            )
         # The first search used alphas from a smaller model, so it is repeated once.
         fit = solve(fit.space.with_loss(loss), fit, round_ == 0)
         starts = fit.starts if round_ == 0 else starts
