@@ -15,9 +15,10 @@ from rrvglm._arguments import flag
 from rrvglm._arrays import Array, Arrays, Matrix
 from rrvglm._data import Dataset, Encoder, Labels
 from rrvglm._formula.table import show
+from rrvglm._likelihood.columns import Columns
 from rrvglm._likelihood.dask_rows import DaskRows
 from rrvglm._likelihood.intake import Intake
-from rrvglm._likelihood.problem import Settings
+from rrvglm._likelihood.problem import Problem, Settings
 from rrvglm._likelihood.rows import LocalRows, Rows
 from rrvglm._likelihood.specs import FamilySpec, read_family
 from rrvglm._solvers.dispersion import build_problem
@@ -35,6 +36,8 @@ class Context:
     data: Dataset | None
     reduction: Reduction | None = None
     rows: Rows | None = field(default=None, repr=False)
+    # A saved fit's columns and dispersions. Measured again, they could differ in sign or rule.
+    scales: tuple[Columns, Array] | None = field(default=None, repr=False)
 
     @property
     def dataset(self) -> Dataset:
@@ -76,7 +79,11 @@ class Context:
 
     @cached_property
     def fitter(self) -> Fitter:
-        return Fitter(build_problem(self.source, self.settings))
+        if self.scales is None:
+            return Fitter(build_problem(self.source, self.settings))
+        columns, dispersion = self.scales
+        scaled = dispersion if (dispersion != 1).any() else None
+        return Fitter(Problem(self.source, self.settings, scaled, columns))
 
     def check(self) -> Context:
         """Return this context, once it is sure that the caller has not changed shared arrays."""

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import os
 import warnings
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# A context manager that decorates a method puts a frame of contextlib between it and the caller.
+_INSIDE = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning, attributed to the first frame outside the package."""
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

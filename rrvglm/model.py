@@ -14,11 +14,12 @@ from statsmodels.base.model import Model
 from rrvglm import _data, _fitting
 from rrvglm._arguments import choice, integer, number, scale_option
 from rrvglm._context import Context, build_context
+from rrvglm._results.base import Saved
 from rrvglm._results.estimate import Estimate
 from rrvglm._results.notes import warn_once
 from rrvglm._results.path import Path
 from rrvglm._results.render import html_card
-from rrvglm._results.results import RRVGLMResults, Saved
+from rrvglm._results.results import RRVGLMResults
 from rrvglm._results.space import FeatureSpace
 from rrvglm._results.tuned import TunedResults
 from rrvglm._solvers.recipe import Recipe
@@ -206,7 +207,7 @@ class RRVGLM(Saved, Model):
         start_params : array_like, optional
             Shaped like `params`. It is the only start, unless `n_starts` asks for more.
         n_starts : int, optional
-            By default from 1 to 24, as many as the problem's size makes cheap.
+            By default from 1 to 12, as many as the problem's size makes cheap.
         maxiter : int, optional
         tol : float, optional
             Stop when the predicted further decrease is this share of the objective.

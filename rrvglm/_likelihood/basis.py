@@ -16,7 +16,7 @@ from scipy import linalg
 
 from rrvglm._arrays import Array, Matrix, dense
 from rrvglm._likelihood.columns import Columns, shift_columns
-from rrvglm._likelihood.rows import Block, Rows, spans_of
+from rrvglm._likelihood.rows import Block, Rows, add, spans_of
 
 # Below this ratio of eigenvalues a Gram matrix has lost too many digits to be used alone.
 _GRAM_LIMIT = 1e-7
@@ -151,7 +151,7 @@ def _gram(block: Block) -> Array:
 
 def _design_gram(block: Block, to_x: Array, shift: Array) -> Array:
     pieces = (block.take(rows) for rows in spans_of(len(block), 2e6 / to_x.shape[1]))
-    return sum(_gram(replace(piece, x=design_rows(piece, to_x, shift))) for piece in pieces)
+    return add(_gram(replace(piece, x=design_rows(piece, to_x, shift))) for piece in pieces)
 
 
 def plain_basis(rows: Rows, columns: Columns) -> Basis:

@@ -44,7 +44,7 @@ def shift_columns(x: Matrix, shift: Array) -> Matrix:
     return x - sparse.csr_array(np.ones((x.shape[0], 1))) @ sparse.csr_array(shift[None, :])
 
 
-def _shifted(block: Block, x_shift: Array, z_shift: Array) -> Block:
+def shift_block(block: Block, x_shift: Array, z_shift: Array) -> Block:
     return replace(block, x=shift_columns(block.x, x_shift), z=block.z - z_shift)
 
 
@@ -87,7 +87,7 @@ def measure_columns(rows: Rows, intercept: bool, standardize: bool) -> tuple[Row
     shift = np.where(mean**2 > 1e4 * variance, mean, 0.0)
     shift[: int(intercept)] = 0
     if shift.any():
-        shifted = rows.map(_shifted, shift[k:], shift[:k])
+        shifted = rows.map(shift_block, shift[k:], shift[:k])
         moved = shifted.sum(_moments)
         variance = _spread(*moved)[1]
         if intercept:

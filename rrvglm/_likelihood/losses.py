@@ -86,8 +86,9 @@ class Loss:
         lower, upper = self.distribution.lower, self.distribution.upper
         low, high = self._ends()
         # At an end that the link only approaches, reaching it is rounding and not a violation.
+        valid = (mu >= lower) & (mu <= upper)
         mu = np.clip(mu, lower + 1e-100 if low else -np.inf, upper - 1e-16 if high else np.inf)
-        inside = (mu > lower) & (mu < upper)
+        inside = valid & (mu > lower) & (mu < upper)
         if self.positive:
             inside &= eta > 0
         ratio = slope / self.distribution.variance(mu)
@@ -141,6 +142,7 @@ class Loss:
     def tails(self, eta: Array, y: Array, floor: Array) -> tuple[Array, Array]:
         """Return a slope and curvature under which each boundary cell asks for a unit step."""
         _, gradient, curvature = self.derivatives(eta.copy(), y, True)
+        assert curvature is not None
         outward = self.outward(y)
         pull = np.maximum(np.abs(gradient), floor)
         return np.where(outward, -outward * pull, gradient), np.where(outward, pull, curvature)
@@ -223,8 +225,10 @@ class PowerLog(_LogLink):
 
     def derivatives(self, eta: Array, y: Array, curvature: bool = False) -> Derivatives:
         p = self.distribution.power
-        pull = y * _exp((1 - p) * eta, 680.0)
-        push = _exp((2 - p) * eta, 680.0) if p != 2 else np.ones_like(eta)
+        # Capping each exponent by itself would let the negative term win above power 2.
+        np.clip(eta, -680 / (p - 1), 680 / (2 - p) if p < 2 else np.inf, out=eta)
+        pull = y * np.exp((1 - p) * eta)
+        push = np.exp((2 - p) * eta) if p != 2 else np.ones_like(eta)
         value = pull + eta if p == 2 else pull / (p - 1) + push / (2 - p)
         if not curvature:
             return Derivatives(value, push - pull, None)

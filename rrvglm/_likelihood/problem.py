@@ -11,7 +11,7 @@ import numpy as np
 
 from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Basis, Factors, Projection, plain_basis, rotated_basis
-from rrvglm._likelihood.columns import Columns, measure_columns
+from rrvglm._likelihood.columns import Columns, measure_columns, shift_block
 from rrvglm._likelihood.rows import Block, Rows, Tile, add
 from rrvglm._likelihood.specs import FamilySpec, build_loss
 
@@ -101,7 +101,13 @@ class Problem:
     changing the response's unit, so that a penalty does not see the unit either.
     """
 
-    def __init__(self, source: Rows, settings: Settings, dispersion: Array | None = None) -> None:
+    def __init__(
+        self,
+        source: Rows,
+        settings: Settings,
+        dispersion: Array | None = None,
+        columns: Columns | None = None,
+    ) -> None:
         self.source, self.settings = source, settings
         self.m = len(settings.specs)
         self.loss = build_loss(settings.specs)
@@ -111,7 +117,11 @@ class Problem:
         if dispersion is not None:
             precision = np.where(settings.where("least_squares"), 1.0, 1 / dispersion)
             rows = rows.map(_rescaled, self.unit, precision)
-        self.rows, self.columns = measure_columns(rows, settings.intercept, settings.standardize)
+        if columns is None:
+            rows, columns = measure_columns(rows, settings.intercept, settings.standardize)
+        elif columns.x_shift.any() or columns.z_shift.any():
+            rows = rows.map(shift_block, columns.x_shift, columns.z_shift)
+        self.rows, self.columns = rows, columns
         self.totals = Totals(*self.rows.sum(_totals))
         self.p = len(self.columns.scale)
 

@@ -18,6 +18,15 @@ from rrvglm._threads import numerics
 _T = TypeVar("_T")
 
 
+class Saved:
+    """Pickled and copied through the same versioned state that `save` writes."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from rrvglm import _storage  # which imports every class that it can save
+
+        return _storage.reduce(self)
+
+
 class Fitted:
     """Measures that need the rows are computed on first use, or on saving without the rows."""
 

@@ -16,7 +16,7 @@ from rrvglm._arrays import Array
 from rrvglm._context import Context, contrast, names
 from rrvglm._likelihood.problem import Settings
 from rrvglm._likelihood.rows import Block, LocalRows, spans_of
-from rrvglm._results.base import component_names
+from rrvglm._results.base import Saved, component_names
 from rrvglm._results.estimate import Estimate
 from rrvglm._results.features import KINDS, Components, components
 from rrvglm._results.measures import moments
@@ -118,7 +118,7 @@ def _aligned(parts: Components, target: Components, spread: Array) -> tuple[Arra
     return parts.weights @ matching, parts.loadings @ matching
 
 
-class Bootstrap:
+class Bootstrap(Saved):
     """What `bootstrap` returns.
 
     Its methods take ``of``, one of "params", "singular_values", "feature_weights" and

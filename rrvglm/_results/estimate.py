@@ -94,7 +94,7 @@ class Estimate:
             lengths=basis.d if basis.exact else basis.columns.lengths,
             gram=stretched.T @ stretched,
             alpha=alphas(space.loss, space.m),
-            objective=float(fit.objective),
+            objective=fit.precise_objective(),
             converged=bool(fit.converged),
             solver=fit.solver,
             history={name: np.asarray(values, dtype=float) for name, values in fit.history.items()},

@@ -33,8 +33,8 @@ def _read_text(text: str, responses: pd.Index, terms: pd.Index) -> tuple[Array, 
     """Read constraints on names ``response_term``; a bare term stands for it in every response."""
     used = [(i, str(term)) for i, term in enumerate(terms) if str(term) in text]
     places: dict[str, tuple[int | None, int]] = {name: (None, i) for i, name in used}
-    for j, response in enumerate(responses):
-        own = {f"{response}_{name}": (j, i) for i, name in used}
+    for column, response in enumerate(responses):
+        own = {f"{response}_{name}": (column, i) for i, name in used}
         places |= {name: place for name, place in own.items() if name in text}
     # patsy takes the first name that matches, so the longer must come first.
     known = sorted(places, key=len, reverse=True) or [str(terms[0])]

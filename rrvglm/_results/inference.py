@@ -46,7 +46,7 @@ class Inference(RowTables):
         if estimate.penalized:
             return "it is penalized"
         if estimate.separated.any() or estimate.anchored.any():
-            return "its optimum is at infinity (separation)"
+            return "it is separated"
         if estimate.rank and estimate.design_rank + estimate.k >= estimate.frequency:
             return "its predictors can fit the rows exactly"
         return None

@@ -20,7 +20,13 @@ def _named(labels: Labels, mask: Array) -> str:
 
 def doubts(estimate: Estimate, labels: Labels) -> list[str]:
     found = []
-    if estimate.separated.any():
+    if estimate.separated.any() and estimate.converged and not estimate.ridged.any():
+        found.append(
+            f"Separation: only the rank limit keeps {_named(labels, estimate.separated)} from "
+            "infinity, and some fitted values are all but exact. The fit is unaltered, and those "
+            "coefficients mean little. Set ridge, or choose it with fit_cv()."
+        )
+    elif estimate.separated.any():
         done = "The iteration is shown where it stopped"
         if estimate.ridged.any():
             whom = "" if estimate.ridged.all() else " for those responses"

@@ -52,14 +52,14 @@ class Prediction:
         return self._labelled(self._back(self._centre))
 
     @property
+    @numerics()
     def se_mean(self) -> pd.DataFrame:
         """Their standard errors, by the delta method."""
         slope: Array | float = 1.0
         if not self._linear and self._predictor.loss.coupled:
             slope = special.expit(self._centre) * special.expit(-self._centre)
         elif not self._linear:
-            with numerics():
-                slope = np.abs(self._predictor.loss.mean_slope(self._centre))
+            slope = np.abs(self._predictor.loss.mean_slope(self._centre))
         return self._labelled(slope * self._error)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

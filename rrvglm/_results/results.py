@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from rrvglm import _arguments
+from rrvglm._results.base import Saved
 from rrvglm._results.bootstrap import Bootstrap, Replicate, resample
 from rrvglm._results.inference import Inference
 from rrvglm._results.plots import Plots
@@ -14,15 +15,6 @@ from rrvglm._results.render import Section, Summary, html_card
 from rrvglm._results.summary import describe_penalty, figure, summarize
 from rrvglm._results.wald import covariance_cost
 from rrvglm._threads import numerics
-
-
-class Saved:
-    """Pickled and copied through the same versioned state that `save` writes."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from rrvglm import _storage  # which imports every class that it can save
-
-        return _storage.reduce(self)
 
 
 class RRVGLMResults(Plots, Inference, Saved):

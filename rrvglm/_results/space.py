@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from rrvglm._context import names
-from rrvglm._results.base import component_names
+from rrvglm._results.base import Saved, component_names
 from rrvglm._results.render import html_card
 
 
-class FeatureSpace:
+class FeatureSpace(Saved):
     """What `reduce_features` returns.
 
     Attributes

@@ -110,7 +110,7 @@ def _cluster_meat(
 ) -> Array:
     """Go through the rows group by group, so that only an unfinished group is carried along."""
     order = np.argsort(groups, kind="stable")
-    groups, meat, carried = groups[order], 0.0, None
+    groups, meat, carried = groups[order], np.zeros(()), None
     for piece in point.pieces(block.take(order)):
         own = groups[piece[0]]
         gather = sparse.csr_array((np.ones(len(own)), (own - own[0], np.arange(len(own)))))
@@ -121,7 +121,7 @@ def _cluster_meat(
         carried, sums = (sums[-1], sums[:-1]) if unfinished else (None, sums)
         if len(sums):
             meat = meat + _outer(sums, blocks)
-    return np.asarray(meat)
+    return meat
 
 
 def _root(matrix: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice, starmap
 from typing import cast
@@ -16,8 +16,8 @@ from rrvglm._solvers.closed_form import closed_form, has_closed_form
 from rrvglm._solvers.factored import Factored
 from rrvglm._solvers.full_rank import fit_full_rank, newton_cost
 from rrvglm._solvers.lbfgs import Descent
-from rrvglm._solvers.separation import runaway
-from rrvglm._solvers.starts import count_starts, default_starts, resize
+from rrvglm._solvers.separation import pull_left, runaway, saturated
+from rrvglm._solvers.starts import FEW, Above, Labelled, count_starts, resize, score_starts
 from rrvglm._solvers.workspace import Options, Solution, Start, Workspace
 
 MAXITER = 3000
@@ -33,18 +33,49 @@ def rescue_ridge(space: Workspace) -> float:
     return 1e-3 * min(1.0, float(f"{squares.min(initial=1.0):.1g}"))
 
 
-def separable(space: Workspace, suspects: Array) -> Array:
-    """Keep the suspects that the whole design separates; no other can run off at any rank."""
+def _unconstrained(space: Workspace, wanted: Array) -> tuple[Array, Factors] | None:
+    """Return which of some responses the whole design separates, and their full-rank fits.
+
+    None means that this is too costly to find out, or that the answer is all of them.
+    """
     basis = space.basis
     wide = basis.q + basis.k >= space.problem.totals.rows
-    if not suspects.any() or wide or space.loss.coupled or newton_cost(space) > 1e9:
-        return suspects
-    known = space.cache.setdefault("separable", np.full(space.m, -1))
-    new = suspects & (known < 0)
+    if not wanted.any() or wide or space.loss.coupled or newton_cost(space) > 1e9:
+        return None
+    origin = space.origin
+    own = np.hstack([origin.g, origin.v @ origin.a.T])
+    known, own = space.cache.get("separable", (np.full(space.m, -1), own))
+    new = wanted & (known < 0)
     if new.any():
-        fit = fit_full_rank(space, np.zeros(space.m), Options(), space.origin, only=new)
-        known[new] = runaway(space, fit.factors, shared=False)[new]
-    return suspects & (known == 1)
+        fit = fit_full_rank(space, np.zeros(space.m), Options(), origin, only=new).factors
+        known = np.where(new, runaway(space, fit, shared=False), known)
+        own = np.where(new[:, None], np.hstack([fit.g, fit.v @ fit.a.T]), own)
+        space.cache["separable"] = known, own
+    return wanted & (known == 1), Factors(np.eye(basis.q), own)
+
+
+def separable(space: Workspace, suspects: Array) -> Array:
+    """Keep the suspects that the whole design separates; no other can run off at any rank."""
+    found = _unconstrained(space, suspects)
+    return suspects if found is None else found[0]
+
+
+def _barely_held(space: Workspace, factors: Factors) -> Array:
+    """Return the responses that are separated in effect, although the rank keeps them finite.
+
+    A species absent from a group often ends so: with a spare component, its means there fall to
+    1e-5 or less and stop only because the component also serves the other responses a little.
+    """
+    found = _unconstrained(space, saturated(space, factors, np.full(space.m, 1e-3)))
+    if found is None or not found[0].any():
+        return np.zeros(space.m, dtype=bool)
+    return found[0] & (pull_left(space, factors, found[1]) < 0.01)
+
+
+def _size(space: Workspace, point: Factors) -> float:
+    """Return the norm of the low-rank part of the linear predictor."""
+    a = point.a * space.basis.d[:, None]
+    return float(np.sqrt(np.vdot(a.T @ a, point.v.T @ point.v)))
 
 
 def _finish(space: Workspace, objective: Factored, run: Descent, tol: float, maxiter: int) -> Array:
@@ -58,7 +89,7 @@ def _finish(space: Workspace, objective: Factored, run: Descent, tol: float, max
         run.run(tol, min(maxiter, run.iterations + _STAGE))
         ended = run.converged or run.stalled
         point = objective.unpack(run.x)
-        previous, size = size, np.linalg.norm((point.a * space.basis.d[:, None]) @ point.v.T)
+        previous, size = size, _size(space, point)
         found = none
         # A fit that has not converged must also keep growing, stage after stage.
         if ended or size > 1.01 * previous:
@@ -75,19 +106,45 @@ def _scout(objective: Factored, start: Factors, tol: float, maxiter: int) -> Des
     return Descent(objective, objective.pack(start)).run(tol, maxiter)
 
 
+def _runs(
+    space: Workspace, rank: int, ridge: float, options: Options, warm: Sequence[Labelled]
+) -> Iterator[tuple[str, Descent]]:
+    """Yield a run from each start, taken just far enough to compare them."""
+    count = count_starts(space, rank, options, len(warm))
+    effort = (
+        max(space.tolerance(options), _SCOUT_TOL),
+        min(options.maxiter or _STAGE, _STAGE) if count > 1 else 0,
+    )
+    given = ((kind, resize(space, factors, rank, ridge)) for kind, factors in warm)
+    starts = chain(given, score_starts(space, rank, ridge, options.seed))
+    leading = []
+    for kind, start in islice(starts, min(count, len(warm) + 1)):
+        leading.append(_scout(Factored(space, rank, ridge), start, *effort))
+        yield kind, leading[-1]
+    if count == len(leading):
+        return
+
+    best = min(leading, key=lambda run: run.value)
+    grown = resize(space, cast(Factored, best.objective).unpack(best.x), rank + 1, ridge)
+    objective = Factored(space, rank + 1, ridge)
+    above = Above(space, objective.unpack(_scout(objective, grown, 1e-5, 30).x), ridge)
+    if above.clear and options.n_starts is None:
+        count = min(count, FEW)
+    rest = list(islice(chain(above.starts(), starts), max(count - len(leading), 0)))
+    tasks = ((Factored(space, rank, ridge), start, *effort) for _, start in rest)
+    spread = len(rest) > 1 and space.basis.rows.local and _parallel.has_workers()
+    runs = _parallel.run(_scout, tasks, None) if spread else starmap(_scout, tasks)
+    for run, (kind, _) in zip(runs, rest, strict=True):
+        yield kind, run
+
+
 def _reduced(
-    space: Workspace, rank: int, ridge: float, options: Options, warm: Sequence[tuple[str, Factors]]
+    space: Workspace, rank: int, ridge: float, options: Options, warm: Sequence[Labelled]
 ) -> Solution:
     tol, maxiter = space.tolerance(options), options.maxiter or MAXITER
-    given = ((kind, resize(space, factors, rank, ridge)) for kind, factors in warm)
-    count = count_starts(space, rank, options, len(warm))
-    starts = list(islice(chain(given, default_starts(space, rank, ridge, options.seed)), count))
-    effort = max(tol, _SCOUT_TOL), min(maxiter, _STAGE) * (len(starts) > 1)
-    tasks = ((Factored(space, rank, ridge), start, *effort) for _, start in starts)
-    spread = len(starts) > 1 and space.basis.rows.local and _parallel.has_workers()
-    runs = _parallel.run(_scout, tasks, None) if spread else starmap(_scout, tasks)
-    best, records = None, []
-    for (kind, _), run in zip(starts, runs, strict=True):
+    records: list[Start] = []
+    best = None
+    for kind, run in _runs(space, rank, ridge, options, warm):
         # Among starts that reach the same optimum the first wins, whatever the rounding.
         if best is None or run.value < best[1].value * (1 - 10 * _SCOUT_TOL):
             best = len(records), run
@@ -131,7 +188,7 @@ def fit_rank(
     rank: int,
     ridge: float,
     options: Options,
-    warm: Sequence[tuple[str, Factors]] = (),
+    warm: Sequence[Labelled] = (),
 ) -> Solution:
     """Return the best fit found of at most this rank; `warm` starts are tried first."""
     rank = min(rank, space.max_rank)
@@ -146,4 +203,7 @@ def fit_rank(
         if fit.separated.any() and options.rescue:
             again = _reduced(space, rank, rescue_ridge(space), options, warm)
             fit = replace(again, separated=fit.separated, rescued=True)
+        # Going that far out takes many steps, so quick fits are spared the test.
+        elif not ridge and fit.converged and len(fit.history["objective"]) > 25 and options.rescue:
+            fit = replace(fit, separated=_barely_held(space, fit.factors))
     return replace(fit, factors=space.trim(fit.factors))

@@ -99,7 +99,7 @@ class Descent:
         if not self.gap <= target:
             return False
         # The memory can understate the gap, so the plain preconditioner must roughly agree.
-        return 0.5 * self.gradient @ self.objective.precondition(self.gradient) <= 100 * target
+        return float(self.gradient @ self.objective.precondition(self.gradient)) <= 200 * target
 
     def run(self, tol: float, maxiter: int) -> Descent:
         """Iterate until the tolerance is met or `maxiter` iterations have been taken in all."""

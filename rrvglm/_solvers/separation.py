@@ -69,21 +69,43 @@ def _count_moving(
     return add(count(tile) for tile in block.tiles())
 
 
+def saturated(space: Workspace, factors: Factors, limit: Array) -> Array:
+    """Return the mask of responses with a boundary cell whose pull is below a limit."""
+    basis, loss = space.basis, space.loss
+    if not loss.outward(np.array([[0.0], [1.0]]) + np.zeros(space.m)).any():
+        return np.zeros(space.m, dtype=bool)
+    at = basis.project(factors.a), factors.own
+    return (sum_cells(basis.rows, *at, _count_saturated, loss, limit) > 0) & ~space.unvarying
+
+
+def _pull_left(
+    block: Block, loss: Loss, limit: Array, points: list[tuple[Projection, Array]]
+) -> Array:
+    (features, own), (far, far_own) = ((at.apply(block.x, block.z), own) for at, own in points)
+
+    def total(tile: Tile) -> Array:
+        pulls = np.abs(tile.weigh(loss.derivatives(tile.linear(features, own), tile.y).gradient))
+        return (pulls * _saturated(tile, tile.linear(far, far_own), loss, limit)).sum(axis=0)
+
+    return add(total(tile) for tile in block.tiles())
+
+
+def pull_left(space: Workspace, factors: Factors, runaway_fit: Factors) -> Array:
+    """Return what a fit leaves unfitted, by response, in the cells that another fits exactly."""
+    points = [(space.basis.project(point.a), point.own) for point in (factors, runaway_fit)]
+    return space.basis.rows.sum(_pull_left, space.loss, 100 * space.tail_floor, points)
+
+
 def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.0) -> Array:
     """Return the mask of responses that an unpenalized fit would carry off to infinity.
 
     With `shared`, the factor a may move too. `gap` is how far from converged the fit may be.
     """
     basis, loss, m = space.basis, space.loss, space.m
-    none = np.zeros(m, dtype=bool)
-    if not loss.outward(np.array([[0.0], [1.0]]) + np.zeros(m)).any():
-        return none
     limit = np.maximum(100 * space.tail_floor, min(10 * gap, 1e-3))
-    at = basis.project(factors.a)
-    suspect = sum_cells(basis.rows, at, factors.own, _count_saturated, loss, limit) > 0
-    suspect &= ~space.unvarying
+    at, suspect = basis.project(factors.a), saturated(space, factors, limit)
     if not suspect.any():
-        return none
+        return suspect
 
     size = (space.problem.totals.rows, basis.q, m, basis.k, factors.rank, loss.coupled)
     shared = shared and factors.rank > 0 and information_cost(*size) < _AFFORDABLE

@@ -7,6 +7,7 @@ reordering rows, terms or responses leads to the same starts.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,13 +17,16 @@ from rrvglm._likelihood.sums import full_gradient
 from rrvglm._solvers.factored import centre
 from rrvglm._solvers.workspace import Options, Workspace, factor_svd, thin_svd
 
+FEW = 3
+Labelled: TypeAlias = tuple[str, Factors]
+
 
 def count_starts(space: Workspace, rank: int, options: Options, warm: int) -> int:
     """Return how many starts are cheap, the `warm` ones included, from the problem's size."""
     if options.n_starts is not None:
         return options.n_starts
     cost = space.problem.evaluation_cost(rank, space.basis) * max(1, options.share / 10)
-    return warm + int(np.clip(2.5e6 / cost, 3 if cost < 2e6 else not warm, 24))
+    return warm + int(np.clip(1.5e6 / cost, FEW if cost < 2e6 else not warm, 12))
 
 
 class _Whitened:
@@ -71,9 +75,7 @@ def resize(space: Workspace, factors: Factors, rank: int, ridge: float) -> Facto
     return whitened.step(np.eye(rank - factors.rank), space.value(factors, ridge))
 
 
-def default_starts(
-    space: Workspace, rank: int, ridge: float, seed: int
-) -> Iterator[tuple[str, Factors]]:
+def score_starts(space: Workspace, rank: int, ridge: float, seed: int) -> Iterator[Labelled]:
     """Yield the truncated SVD of the score, then random subspaces of its leading directions."""
     origin = space.origin
     whitened = _Whitened(space, space.score.slopes, ridge, origin)
@@ -83,3 +85,34 @@ def default_starts(
     used = min(space.max_rank, 2 * rank + 4)
     while new:
         yield "random", whitened.step(np.linalg.qr(rng.standard_normal((used, new)))[0])
+
+
+class Above:
+    """A fit of one rank more. A local optimum is mostly a wrong choice among its components."""
+
+    def __init__(self, space: Workspace, factors: Factors, ridge: float) -> None:
+        self.space, self.g, self.ridge = space, factors.g, ridge
+        d, spread = space.basis.d[:, None], np.sqrt(space.mean_curvature)[:, None]
+        left, self.sizes, right = factor_svd(factors.a * d, factors.v * spread)
+        self.a, self.v = left / d, right * self.sizes / spread
+
+    @property
+    def clear(self) -> bool:
+        """Whether the extra component is too small to compete with the others."""
+        return bool(self.sizes[-1] < 0.3 * self.sizes[-2])
+
+    def starts(self) -> Iterator[Labelled]:
+        """Drop each component but the last, smallest first, and shrink while that helps."""
+        space, null = self.space, self.space.null.g
+        for dropped in range(len(self.sizes) - 2, -1, -1):
+            a, v = np.delete(self.a, dropped, axis=1), np.delete(self.v, dropped, axis=1)
+            best, least = None, np.inf
+            for share in (1.0, 0.5, 0.25, 0.1, 0.01):
+                trial = Factors.of(a, null + share * (self.g - null), share * v)
+                value = space.value(trial, self.ridge)
+                if best is not None and value >= least:
+                    break
+                if value < least:
+                    best, least = trial, value
+            if best is not None:
+                yield "rank above", best

@@ -14,7 +14,15 @@ from rrvglm._likelihood.basis import Basis, Factors, Projection
 from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import Problem
 from rrvglm._likelihood.rows import Block
-from rrvglm._likelihood.sums import FullGradient, coupling, full_gradient, loss_constant, loss_value
+from rrvglm._likelihood.sums import (
+    FullGradient,
+    coupling,
+    deviances,
+    full_gradient,
+    loss_constant,
+    loss_value,
+    sum_cells,
+)
 from rrvglm._solvers.glm import ROUNDING, Batch, fit_batch
 from rrvglm._solvers.separation import runaway
 
@@ -67,6 +75,21 @@ class Solution:
     rescued: bool = False
     ridged: Array | None = None
     deviances: Array | None = None
+
+    def precise_objective(self) -> float:
+        """Return the objective, summed again if large counts have cost the solver's sum digits."""
+        space, factors = self.space, self.factors
+        if space.loss.quadratic or not space.noise > 1e-10 * self.objective:
+            return float(self.objective)
+        at = space.basis.project(factors.a), factors.own
+        value = sum_cells(space.basis.rows, *at, deviances, space.loss).sum() / 2
+        squares = ((factors.v @ (factors.a.T @ factors.a)) * factors.v).sum(axis=1)
+        value += (
+            0.5 * self.ridge * squares[slice(None) if self.ridged is None else self.ridged].sum()
+        )
+        if self.spectral is not None:
+            value += self.spectral.value(factor_svd(factors.a, factors.v)[1])
+        return float(value + space.anchor_value(factors.g))
 
 
 class Workspace:

@@ -91,7 +91,7 @@ def rank_table(
     ranks = np.arange(space.max_rank if most is None else min(most + 1, space.max_rank))
     if scale is None and has_closed_form(space) and len(ranks):
         ladder = Ladder(space, 0.0, Options())
-        deviance = np.array([2 * ladder.at(rank).objective for rank in ranks])
+        deviance = np.array([2 * ladder.at(rank).objective for rank in ranks.tolist()])
         return {"deviance": deviance} | _wilks(space, ranks)
 
     full = _full_fit(space, names)
@@ -102,7 +102,7 @@ def rank_table(
         space = Fitter(Problem(problem.source, settings, problem.dispersion * own)).rotated
         full = _full_fit(space, names)
     ladder = Ladder(space, 0.0, Options())
-    fits = [ladder.at(rank) for rank in ranks]
+    fits = [ladder.at(rank) for rank in ranks.tolist()]
     deviance = np.array([_summed(fit, deviances).sum() for fit in fits])
     residual = {"X2": _summed(full, pearsons).sum(), "dev": _summed(full, deviances).sum()}
     divisor = residual[scale] / left.sum() if isinstance(scale, str) else scale or 1.0

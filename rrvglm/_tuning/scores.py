@@ -61,7 +61,8 @@ def _score(sums: Any, dispersion: Array | float, converged: bool) -> Score:
     if sums is None:
         return Score(0.0, 0.0, 0.0, 0.0, converged)
     deviance = float((sums[0] / dispersion).sum())
-    return Score(np.inf if np.isnan(deviance) else deviance, *map(float, sums[1:]), converged)
+    weight, errors, decisions = map(float, sums[1:])
+    return Score(np.inf if np.isnan(deviance) else deviance, weight, errors, decisions, converged)
 
 
 class Projected(NamedTuple):

@@ -1,0 +1,80 @@
+"""Tests of rank."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.multivariate.cancorr import CanCorr
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from rrvglm import RRVGLM, datasets
+
+F = sm.families
+
+
+@pytest.mark.parametrize("p", [4, 7])
+def test_wilks_agrees_with_cancorr(p):
+    sim = datasets.simulate(60, p, 4, 1, signal=0.5)
+    ours = RRVGLM(sim.endog, sim.exog).rank_test()
+    tests = CanCorr(sim.endog, sim.exog).corr_test()
+    theirs = tests.stats.astype(float)
+    assert_allclose(ours["canonical_correlation"], theirs["Canonical Correlation"])
+    assert_allclose(ours[["wilks_lambda", "df"]], theirs[["Wilks' lambda", "Num DF"]])
+    columns = ["statistic", "df_denom", "pvalue"], ["F Value", "Den DF", "Pr > F"]
+    assert_allclose(
+        ours[columns[0]].iloc[0], tests.stats_mv.loc["Wilks' lambda", columns[1]].astype(float)
+    )
+    # CanCorr's rows have Rao's denominator only for as many predictors as responses.
+    if p == 4:
+        assert_allclose(ours[columns[0]], theirs[columns[1]])
+
+
+def test_one_gaussian_response_gives_the_partial_f_test():
+    sim = datasets.simulate(40, 5, 1, 1, signal=0.4)
+    x, weights = sm.add_constant(sim.exog), np.linspace(1, 3, 40)
+    full, small = (sm.WLS(sim.endog, design, weights).fit() for design in (x, x.iloc[:, :3]))
+    model = RRVGLM(sim.endog, x.iloc[:, 3:], controls=x.iloc[:, 1:3], var_weights=weights)
+    assert_allclose(
+        model.rank_test().loc[0, ["statistic", "pvalue", "df"]], full.compare_f_test(small)
+    )
+
+
+def test_the_likelihood_ratio_and_its_correction():
+    sim = datasets.simulate(family=F.NegativeBinomial(alpha=0.7))
+    model = RRVGLM(sim.endog, sim.exog, F.Poisson())
+    with pytest.warns(SpecificationWarning, match="scale='X2'"):
+        table = model.rank_test(2)
+    glms = [sm.GLM(sim.endog[j], sm.add_constant(sim.exog), F.Poisson()).fit() for j in sim.endog]
+    ratios = [model.fit(r).deviance - sum(g.deviance for g in glms) for r in range(3)]
+    assert_allclose(table["statistic"], ratios)
+    assert table["df"].tolist() == [60, 45, 32]
+    scale = np.mean([g.pearson_chi2 / g.df_resid for g in glms])
+    expected = stats.chi2.sf(np.divide(ratios, scale), [60, 45, 32])
+    assert_allclose(model.rank_test(2, scale="X2")["pvalue"], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("family", "n", "p"),
+    [(F.Gaussian(), 50, 15), (F.Poisson(), 200, 3), (F.Gamma(F.links.Log()), 400, 3)],
+    ids=["Gaussian", "Poisson", "Gamma"],
+)
+def test_a_true_rank_is_rejected_one_time_in_twenty(family, n, p):
+    # Rank 1 of 2 or 3 is cheap, and the count is binomial with a standard deviation of 3.8.
+    pvalues = []
+    for seed in range(300):
+        signal = 3.0 if isinstance(family, F.Gaussian) else 0.6
+        sim = datasets.simulate(n, p, 3, 1, family=family, signal=signal, rng=seed)
+        pvalues.append(RRVGLM(sim.endog, sim.exog, family).rank_test(1)["pvalue"].to_numpy())
+    rejected = (np.array(pvalues) < 0.05).sum(axis=0)
+    assert rejected[0] == 300
+    assert 7 <= rejected[1] <= 24
+
+
+def test_where_it_is_invalid(spiders):
+    with pytest.raises(ValueError, match="separation.*'Arctperi'.*fit_cv"):
+        RRVGLM(*spiders, F.Poisson()).rank_test()
+    for shape in ((20, 30, 3), (20, 10, 12)):
+        sim = datasets.simulate(*shape)
+        with pytest.raises(ValueError, match="fit_cv"):
+            RRVGLM(sim.endog, sim.exog).rank_test()
