@@ -6,9 +6,10 @@ import contextlib
 import inspect
 import os
 import warnings
+from pathlib import Path
 
 # A context manager that decorates a method puts a frame of contextlib between it and the caller.
-_INSIDE = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+_INSIDE = (f"{Path(__file__).parent}{os.sep}", contextlib.__file__)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -10,10 +10,10 @@ import pandas as pd
 from rrvglm._arguments import choice
 from rrvglm._arrays import Array
 from rrvglm._context import contrast, names
-from rrvglm._likelihood.basis import Factors
 from rrvglm._results import measures
 from rrvglm._results.base import Fitted, component_names
 from rrvglm._results.estimate import Estimate
+from rrvglm._results.nested import nested_deviances
 from rrvglm._results.tables import FeatureTable, tabulate
 
 KINDS = ("decorrelated", "projection", "scaled_projection")
@@ -125,30 +125,34 @@ class Features(Fitted):
         """
         return self._by_component(self._correlations(kind), self._context.labels.predictors)
 
+    def _deviances(self, upto: int) -> Array:
+        """Return each response's deviance with the first 1, 2, … decorrelated components."""
+        whole = upto == self.rank or "nested" in self._known
+        given = self._estimate, self._components().turn, self.rank if whole else upto
+        return self._once("nested" if whole else "leading", nested_deviances, *given)[:, :upto]
+
     @property
     def _nested(self) -> Array:
-        """The deviance of each response with the first 1, 2, … decorrelated components."""
-        estimate, parts = self._estimate, self._components()
-        ordered = Factors.of(
-            estimate.svd[0] @ parts.turn, estimate.factors.g, parts.fitted_loadings
-        )
-        return self._once("nested", measures.nested_deviances, estimate, ordered)
+        return self._deviances(self.rank)
+
+    def _shares(self, deviances: Array) -> Array:
+        null = self._null_sums.deviances
+        # An anchored response that never varies keeps a deviance of about 1e-6 a row.
+        flat = np.where(self._estimate.anchored, 1e-4 * self._estimate.observed, 1e-25 * null.max())
+        return 1 - deviances / np.where(null > flat, null, np.nan)[:, None]
 
     def explained_deviance(self) -> pd.DataFrame:
         """Return the share of each response's null deviance that the leading components explain.
 
-        Column s uses the first s decorrelated components, with the intercept and controls fitted
-        again. For Gaussian responses it is R². It is NaN for a response that never varies.
+        Column s fits each response again on the first s decorrelated features, under the same
+        penalty (beyond 30 features, the loadings are held). The last column is the fit itself.
+        For Gaussian responses it is R². It is NaN for a response that never varies.
 
         Returns
         -------
         DataFrame of shape (m, r)
         """
-        null = self._null_sums.deviances
-        # An anchored response that never varies keeps a deviance of about 1e-6 a row.
-        flat = np.where(self._estimate.anchored, 1e-4 * self._estimate.observed, 1e-25 * null.max())
-        shares = 1 - self._nested / np.where(null > flat, null, np.nan)[:, None]
-        return self._by_component(shares, self._context.labels.responses)
+        return self._by_component(self._shares(self._nested), self._context.labels.responses)
 
     def rank_diagnostics(self) -> pd.DataFrame:
         """Return a row per component.
@@ -161,7 +165,10 @@ class Features(Fitted):
             shares that they explain of the null deviance (``explained_deviance``) and of the
             standardized predictors' variance (``explained_predictors``).
         """
-        turn, deviance = self._components().turn, self._nested.sum(axis=0)
+        return self._diagnostics(self.rank)
+
+    def _diagnostics(self, upto: int) -> pd.DataFrame:
+        turn, deviance = self._components().turn, self._deviances(upto).sum(axis=0)
         variance = (turn * (self._moments.second @ turn)).sum(axis=0)
         squares = self._correlations("decorrelated")[self._moments.variance > 0] ** 2
         table = {
@@ -172,4 +179,6 @@ class Features(Fitted):
             "explained_deviance": 1 - deviance / self.null_deviance,
             "explained_predictors": np.cumsum(squares.sum(axis=0)) / max(len(squares), 1),
         }
-        return pd.DataFrame(table, component_names(self.rank), copy=True)
+        return pd.DataFrame(
+            {name: v[:upto] for name, v in table.items()}, component_names(upto), copy=True
+        )

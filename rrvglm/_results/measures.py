@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from rrvglm._arrays import Array
-from rrvglm._likelihood.basis import Factors, Projection
+from rrvglm._likelihood.basis import Projection
 from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import Problem, column_sums
 from rrvglm._likelihood.rows import Block, Tile, add
 from rrvglm._likelihood.sums import coupling, deviances, pearsons, sum_cells
 from rrvglm._results.estimate import Estimate
 from rrvglm._solvers.fitter import Fitter
-from rrvglm._solvers.glm import fit_batch
 from rrvglm._solvers.recipe import Recipe
 
 
@@ -172,31 +171,3 @@ def moments(fitter: Fitter, estimate: Estimate) -> Moments:
     own, cross = (s / columns.total for s in fitter.problem.rows.sum(_moment_sums, weights, centre))
     covariance = (cross[:, 1:] - np.outer(cross[:, 0], own[:, 0])) / columns.scale[:, None]
     return Moments(own[:, 1:], covariance, columns.variance / columns.scale**2)
-
-
-def nested_deviances(fitter: Fitter, estimate: Estimate, components: Factors) -> Array:
-    """Return deviances (m×r) with the first 1, 2, … components, and g fitted again.
-
-    `components` is the estimate in exported form, with its columns in order.
-    """
-    problem = fitter.problem
-    space = fitter.space(0).with_loss(fitted_loss(problem, estimate))
-    point = space.basis.adopt(components)
-    rows, projection = space.basis.narrow(point.a)
-    k, found = space.basis.k, np.empty((space.m, estimate.rank))
-    for count in range(1, estimate.rank + 1):
-        leading = Projection(projection.from_x[:, :count], projection.from_z[:, : k + count])
-        own = point.own[:, : k + count]
-        if count < estimate.rank:
-            held = replace(space.batch(point.a[:, :0]), rows=rows, projection=leading)
-            fit = fit_batch(held, own, tol=1e-12)
-            if (outside := ~np.isfinite(fit.values)).any():
-                # Part of a fit can leave a link's domain; there the loadings are refitted too.
-                free = replace(held, penalty=np.pad(held.penalty, ((0, 0), (0, count))))
-                start = np.where(
-                    outside[:, None], np.pad(space.null.own, ((0, 0), (0, count))), fit.own
-                )
-                fit = fit_batch(free, start, tol=1e-12, only=outside)
-            own = fit.own
-        found[:, count - 1] = sum_cells(rows, leading, own, deviances, space.loss)
-    return found

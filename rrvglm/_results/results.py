@@ -12,7 +12,7 @@ from rrvglm._results.bootstrap import Bootstrap, Replicate, resample
 from rrvglm._results.inference import Inference
 from rrvglm._results.plots import Plots
 from rrvglm._results.render import Section, Summary, html_card
-from rrvglm._results.summary import describe_penalty, figure, summarize
+from rrvglm._results.summary import COMPONENTS, describe_penalty, figure, summarize
 from rrvglm._results.wald import covariance_cost
 from rrvglm._threads import numerics
 
@@ -32,7 +32,8 @@ class RRVGLMResults(Plots, Inference, Saved):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize the fit in the manner of statsmodels.
 
-        A large model is cut to about 80 lines, and a note says what was left out.
+        Up to 130 coefficients are listed. A larger model is cut to about 80 lines, and a note
+        says what was left out.
 
         Parameters
         ----------
@@ -134,5 +135,5 @@ class RRVGLMResults(Plots, Inference, Saved):
         return f"<{type(self).__name__}: {', '.join(' '.join(fact) for fact in self._facts())}>"
 
     def _repr_html_(self) -> str:
-        table = self.rank_diagnostics().round(4) if self.rank else None
+        table = self._diagnostics(min(self.rank, COMPONENTS)).round(4) if self.rank else None
         return html_card(type(self).__name__, self._facts(), table)

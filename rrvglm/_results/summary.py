@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from rrvglm._results.results import RRVGLMResults
 
 _COEFFICIENTS = 130
-_COMPONENTS = 5
+COMPONENTS = 5
 # A table is shown whole up to the first number of rows, and cut to the second beyond it.
 _WHOLE, _CUT = 16, 7
 
@@ -91,8 +91,8 @@ def _leading(table: pd.DataFrame, sizes: Array, whole: int, cut: int) -> pd.Data
 
 
 def _component_sections(results: RRVGLMResults, omitted: list[str], tight: bool) -> list[Section]:
-    shown = min(results.rank, _COMPONENTS)
-    diagnostics = results.rank_diagnostics().drop(columns="variance").iloc[:shown]
+    shown = min(results.rank, COMPONENTS)
+    diagnostics = results._diagnostics(shown).drop(columns="variance")
     diagnostics.columns = ["sing. value", "var. share", "deviance", "expl. dev.", "expl. X"]
     sections = [section("Rank diagnostics", diagnostics, deviance=".6g")]
     if shown < results.rank:
@@ -100,7 +100,8 @@ def _component_sections(results: RRVGLMResults, omitted: list[str], tight: bool)
 
     parts, columns = results._components(), results._estimate.columns
     loadings = results.loadings().iloc[:, :shown]
-    extra = {"expl. dev.": results.explained_deviance().iloc[:, -1]}
+    shares = results._shares(results._sums.deviances[:, None])[:, 0]
+    extra = {"expl. dev.": pd.Series(shares, results._responses)}
     if results._context.settings.where("estimates_alpha").any():
         extra["alpha"] = results.alpha
     if np.ptp(results._scales()) > 0 and shown + len(extra) < 7:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rrvglm._arrays import Array
-from rrvglm._likelihood.basis import Factors
+from rrvglm._likelihood.basis import Factors, Projection
 from rrvglm._likelihood.distributions import NegativeBinomial
 from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import Problem, Settings, column_sums
@@ -96,16 +96,15 @@ def _alpha_sums(tile: Tile, eta: Array, loss: Loss) -> Any:
     return tuple(column_sums(tile.weigh(table)) for table in alpha_tables(eta, tile.y, loss)[:2])
 
 
-def _update_alpha(fit: Solution) -> tuple[Loss, float]:
+def update_alpha(space: Workspace, rows: Rows, at: Projection, own: Array) -> tuple[Loss, float]:
     """Maximize the likelihood in alpha at fixed means; also return the gain first predicted."""
-    space, loss = fit.space, fit.space.loss
+    loss, gain = space.loss, None
     free = space.problem.settings.where("estimates_alpha")
     lowest = np.log(SMALLEST_ALPHA / np.maximum(space.mean / 1e3, 1))
     logs = np.log(alphas(loss, space.m))
-    at, gain = space.basis.project(fit.factors.a), None
     reach, last = np.full(space.m, 3.0), np.zeros(space.m)
     for _ in range(60):
-        first, second = sum_cells(space.basis.rows, at, fit.factors.own, _alpha_sums, loss)
+        first, second = sum_cells(rows, at, own, _alpha_sums, loss)
         step = np.where(second > 0, -first / second, -np.sign(first) * reach)
         # Shortening the reach at each reversal keeps Newton from cycling.
         reach = np.where(step * last < 0, np.minimum(reach, np.abs(last)) / 2, reach)
@@ -115,7 +114,7 @@ def _update_alpha(fit: Solution) -> tuple[Loss, float]:
         gain = decrease if gain is None else gain
         logs = logs + last
         loss = loss.with_alpha(np.exp(logs))
-        if decrease < 1e-16 * space.weight.sum():
+        if decrease < max(1e-16 * space.weight.sum(), 1e-4 * gain):
             break
     return loss, float(gain or 0.0)
 
@@ -127,19 +126,21 @@ def with_alpha(
 
     The two are nearly orthogonal, so a few rounds are enough.
     """
-    fit = solve(space, None, True)
     if not space.problem.settings.where("estimates_alpha").any():
-        return fit
+        return solve(space, None, True)
+    fit = solve(space, None, False)
     starts = fit.starts
     for round_ in range(100):
-        loss, gain = _update_alpha(fit)
-        if gain <= max(tol, 1e-14) * max(fit.objective, space.floor):
+        loss, gain = update_alpha(
+            fit.space, space.basis.rows, space.basis.project(fit.factors.a), fit.factors.own
+        )
+        if round_ and gain <= max(tol, 1e-14) * max(fit.objective, space.floor):
             # The starts were compared at earlier alphas, so they all move with the chosen one.
             moved = sum(fit.objective - s.objective for s in starts if s.selected)
             return replace(
                 fit, starts=tuple(s._replace(objective=s.objective + moved) for s in starts)
             )
-        # The first search used alphas from a smaller model, so it is repeated once.
+        # The first alphas came from a smaller model, so the wide search waits for the second.
         fit = solve(fit.space.with_loss(loss), fit, round_ == 0)
         starts = fit.starts if round_ == 0 else starts
     return replace(fit, converged=False)

@@ -26,7 +26,8 @@ def count_starts(space: Workspace, rank: int, options: Options, warm: int) -> in
     if options.n_starts is not None:
         return options.n_starts
     cost = space.problem.evaluation_cost(rank, space.basis) * max(1, options.share / 10)
-    return warm + int(np.clip(1.5e6 / cost, FEW if cost < 2e6 else not warm, 12))
+    cheap = int(max(1.5e6 / cost, FEW if cost < 2e6 else not warm))
+    return warm + min(cheap, options.most_starts)
 
 
 class _Whitened:

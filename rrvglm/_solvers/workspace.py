@@ -41,6 +41,7 @@ class Options:
     tol: float | None = None
     maxiter: int | None = None
     n_starts: int | None = None
+    most_starts: int = 12
     seed: int = 0
     share: int = 1
     rescue: bool = True

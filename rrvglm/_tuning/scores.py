@@ -133,6 +133,9 @@ class Refit:
 def refit_scores(refit: Refit, route: Route, ridge: float, values: Sequence[float]) -> list[Score]:
     """Walk a path on the training rows, and score each fit."""
     fitter, scores = refit.fitter, []
+    if ridge:
+        # A ridge smooths most local optima away, and the rank below is a second start already.
+        route = replace(route, options=replace(route.options, most_starts=1))
     walk = Walk(fitter.shared(route.method, route.options.share), route, ridge)
     for value in values:
         fit = walk.at(value).fit

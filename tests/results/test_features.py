@@ -57,13 +57,26 @@ def test_the_three_kinds_are_the_papers(spiders, results):
         assert_allclose(results.extract_features(kind=kind).abs(), np.abs(features), atol=1e-8)
 
 
-def test_explained_deviance_refits_the_intercepts(spiders, results):
-    y = spiders[0]
-    features, loadings = results.extract_features(), results.loadings()
+@pytest.mark.parametrize(
+    "family", [F.Poisson(), families.NegativeBinomial()], ids=["Poisson", "alpha"]
+)
+def test_explained_deviance_of_a_penalized_fit_refits_under_the_penalty(spiders, family):
+    y, x = spiders
+    results = RRVGLM(y, x, family).fit(3, ridge=4.0)
+    spread = x.std(ddof=0)
+    span = np.linalg.qr(results.feature_weights().mul(spread, axis=0))[0]
+    for count in (1, 2, 3):
+        refit = RRVGLM(y, x / spread @ span[:, :count], family, standardize=False).fit(ridge=4.0)
+        assert results.rank_diagnostics()["deviance"].iloc[count - 1] == pytest.approx(
+            refit.deviance, rel=1e-3
+        )
+
+
+def test_explained_deviance_is_that_of_glms_on_the_leading_features(spiders, results):
+    y, features = spiders[0], results.extract_features()
     deviances = np.empty((12, 4))
     for count in range(4):
-        offsets = features.iloc[:, :count] @ loadings.iloc[:, :count].T
-        glms = (sm.GLM(y[j], np.ones(28), F.Poisson(), offset=offsets[j].astype(float)) for j in y)
+        glms = (sm.GLM(y[j], np.c_[np.ones(28), features.iloc[:, :count]], F.Poisson()) for j in y)
         deviances[:, count] = [glm.fit().deviance for glm in glms]
     assert_allclose(
         results.explained_deviance(), 1 - deviances[:, 1:] / deviances[:, :1], atol=1e-6

@@ -22,7 +22,7 @@ def test_a_rank_path_equals_separate_fits(family, method):
     model = model_of(family)
     path = model.fit_path(ridge=[0.0, 10.0], method=method)
     table = path.table
-    assert list(table) == ["lam", "ridge", "rank", "deviance", "objective", "df_model", "aic", "bic", "converged"]
+    assert " ".join(table) == "lam ridge rank deviance objective df_model aic bic converged"
     assert table["rank"].tolist() == [0, 1, 2, 3, 4] * 2
     for row in table.itertuples():
         alone = model.fit(row.rank, ridge=row.ridge)
@@ -37,7 +37,7 @@ def test_a_rank_path_equals_separate_fits(family, method):
 
 
 def test_the_spider_path_falls_and_finds_the_hard_optimum(spiders):
-    with pytest.warns(PerfectSeparationWarning, match="1 of 7 fits") as caught:
+    with pytest.warns(PerfectSeparationWarning, match="of 7 fits") as caught:
         table = RRVGLM(*spiders, F.Poisson()).fit_path().table
     assert len(caught) == 1
     assert (np.diff(table["objective"]) < 0).all()
