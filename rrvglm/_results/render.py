@@ -11,8 +11,10 @@ import re
 import textwrap
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -122,8 +124,21 @@ def html_card(title: str, facts: list[tuple[str, str]], table: pd.DataFrame | No
     """Return a small HTML view of an object: a title, labelled facts and perhaps a table."""
     parts = [_Facts([list(fact) for fact in facts], title=title).as_html()]
     if table is not None:
-        parts.append(table.to_html(escape=True, border=0, max_rows=20, max_cols=12))
+        shown = table.dropna(axis=1, how="all") if len(table) else table
+        layout: dict[str, Any] = {"border": 0, "max_rows": 20, "max_cols": 12}
+        parts.append(shown.to_html(escape=True, float_format="{:.6g}".format, **layout))
     return _box(parts)
+
+
+def short_names(names: Iterable[object], room: int = 32) -> list[str]:
+    """Return names as printable text of limited width, still distinct if they were."""
+    texts = [_visible(str(name)) for name in names]
+    # An ending that all the long names share says nothing about any of them.
+    long = {text[::-1] for text in texts if _size(text) > room}
+    shared = next((k for k, ends in enumerate(zip(*long, strict=False)) if len(set(ends)) > 1), 0)
+    if shared > 3:
+        texts = [text[:-shared] + "…" if text[::-1] in long else text for text in texts]
+    return _shorten(texts, room)
 
 
 class _Table(SimpleTable):

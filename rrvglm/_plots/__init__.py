@@ -1,0 +1,1 @@
+"""Drawing. `cells` and `quantiles` compute residuals, and the other modules need matplotlib."""
