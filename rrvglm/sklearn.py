@@ -1,0 +1,328 @@
+"""scikit-learn estimators that fit an `RRVGLM`. They need the ``sklearn`` extra."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.genmod.families import Binomial
+
+from rrvglm._arguments import choice
+from rrvglm._arrays import Array, dense
+from rrvglm._context import Families
+from rrvglm._results.features import KINDS
+from rrvglm.families import Multinomial
+from rrvglm.model import RRVGLM
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, TransformerMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.validation import (
+        _check_feature_names_in,
+        _check_sample_weight,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
+except ImportError as error:
+    raise ImportError(
+        "rrvglm.sklearn needs scikit-learn 1.6 or later. Install rrvglm with its 'sklearn' "
+        "extra, rrvglm[sklearn], or run pip install scikit-learn."
+    ) from error
+
+__all__ = ["ReducedRankClassifier", "ReducedRankRegressor"]
+
+_FORMAT: dict[str, Any] = {"accept_sparse": "csr", "dtype": np.float64}
+
+
+class _ReducedRank(TransformerMixin, BaseEstimator):
+    rank: int | None
+    ridge: float
+    penalty: Any
+    lam: float | None
+    fit_intercept: bool
+    standardize: bool
+    kind: str
+    n_starts: int | None
+    max_iter: int | None
+    tol: float | None
+    random_state: Any
+
+    def _fit(self, X: Any, y: Any, family: Any, sample_weight: Any, **keywords: Any) -> None:
+        choice("kind", self.kind, KINDS)
+        if (self.penalty is None) != (self.lam is None):
+            raise ValueError("penalty and lam go together; set both, or neither.")
+        if self.penalty is not None and (self.rank is not None or self.n_starts is not None):
+            raise ValueError("With a penalty, lam decides the rank; leave rank and n_starts None.")
+        names = getattr(self, "feature_names_in_", None)
+        if names is not None and not sparse.issparse(X):
+            X = pd.DataFrame(X, columns=names, copy=False)
+        model = RRVGLM(
+            y,
+            X,
+            family,
+            freq_weights=sample_weight,
+            intercept=self.fit_intercept,
+            standardize=self.standardize,
+            **keywords,
+        )
+        shared: dict[str, Any] = {"ridge": self.ridge, "maxiter": self.max_iter, "tol": self.tol}
+        if self.lam is None:
+            results = model.fit(self.rank, n_starts=self.n_starts, rng=self.random_state, **shared)
+        else:
+            results = model.fit_regularized(self.penalty, lam=self.lam, **shared)
+        self.results_, self.rank_ = results, results.rank
+        self.n_iter_ = max(len(results.fit_history) - 1, 1)
+        params, first = results.params, int(self.fit_intercept)
+        self.intercept_ = params.to_numpy()[:first].sum(axis=0)
+        # A constant column that the intercept stands for has no row in these tables.
+        columns: Any = model._context.encoder.roles["x"]
+        self._constant = [] if columns.constant is None else [columns.constant[0]]
+        self.coef_, self.components_ = (
+            np.insert(table.to_numpy(), self._constant, 0.0, axis=0).T
+            for table in (params.iloc[first:], results.feature_weights(self.kind))
+        )
+
+    def _rows(self, X: Any) -> Any:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_FORMAT)
+        # What was constant in a training fold need not be so in new rows.
+        return X[:, np.delete(np.arange(X.shape[1]), self._constant)] if self._constant else X
+
+    def _predict(self, X: Any, which: str) -> Array:
+        X = self._rows(X)
+        return self.results_.predict(X, which=which).to_numpy(copy=True)
+
+    def transform(self, X: Any) -> Any:
+        """Return the features of the rows of X, as an array of shape (n, ``rank_``)."""
+        X = self._rows(X)
+        return self.results_.extract_features(X, self.kind).to_numpy(copy=True)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the names of the features: "RR1", "RR2" and so on."""
+        check_is_fitted(self)
+        _check_feature_names_in(self, input_features, generate_names=False)
+        return self.results_.singular_values.index.to_numpy(dtype=object, copy=True)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class ReducedRankRegressor(RegressorMixin, _ReducedRank):
+    """Reduced-rank regression of many responses, and the features that it finds.
+
+    Parameters
+    ----------
+    rank : int, optional
+        The largest rank of the slopes; full rank by default.
+    family : family, or list or dict of them, optional
+        As in `RRVGLM`; Gaussian by default.
+    ridge : float
+        Multiplies half the squared slopes, beside half the *summed* deviance. For Gaussian
+        responses and ``standardize=False`` it is ``alpha`` of scikit-learn's ``Ridge``.
+    penalty : str or Penalty, optional
+        With `lam`, and in place of `rank`: fit by `RRVGLM.fit_regularized`.
+    lam : float, optional
+    fit_intercept, standardize, standardize_endog : bool
+        As `intercept`, `standardize` and `standardize_endog` in `RRVGLM`.
+    kind : {"decorrelated", "projection", "scaled_projection"}
+        The features that `transform` returns.
+    n_starts, max_iter, tol, random_state
+        As `n_starts`, `maxiter`, `tol` and `rng` in `RRVGLM.fit`.
+
+    Attributes
+    ----------
+    results_ : RRVGLMResults
+        The whole fit, with its summary, its plots and the training rows.
+    coef_ : ndarray of shape (m, p), or (p,) for a one-dimensional y
+    intercept_ : ndarray of shape (m,), or float
+    components_ : ndarray of shape (rank, p)
+        The weights that turn centred predictors into features.
+    rank_, n_iter_ : int
+
+    Examples
+    --------
+    >>> from rrvglm import datasets
+    >>> from rrvglm.sklearn import ReducedRankRegressor
+    >>> sim = datasets.simulate(n=100, p=10, m=6)
+    >>> regressor = ReducedRankRegressor(rank=2).fit(sim.exog, sim.endog)
+    >>> regressor.predict(sim.exog).shape, regressor.transform(sim.exog).shape
+    ((100, 6), (100, 2))
+    """
+
+    def __init__(
+        self,
+        rank: int | None = None,
+        *,
+        family: Any = None,
+        ridge: float = 0.0,
+        penalty: Any = None,
+        lam: float | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        standardize_endog: bool = False,
+        kind: str = "decorrelated",
+        n_starts: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.rank, self.family, self.ridge = rank, family, ridge
+        self.penalty, self.lam, self.kind = penalty, lam, kind
+        self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.standardize_endog, self.n_starts = standardize_endog, n_starts
+        self.max_iter, self.tol, self.random_state = max_iter, tol, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit X (n, p) to y, of shape (n,) or (n, m). `sample_weight` holds frequency weights."""
+        names = _response_names(y)
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_FORMAT)
+        sample_weight = _weights(sample_weight, X)
+        if any(spec.name == "Multinomial" for spec in Families(self.family).specs.values()):
+            raise ValueError("For a Multinomial response use ReducedRankClassifier.")
+        endog = y if names is None else pd.DataFrame(dense(y), columns=names)
+        self._fit(X, endog, self.family, sample_weight, standardize_endog=self.standardize_endog)
+        if y.ndim == 1:
+            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the mean responses, in as many dimensions as y had."""
+        mean = self._predict(X, "mean")
+        return mean[:, 0] if self.coef_.ndim == 1 else mean
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        specs = Families(self.family).specs.values()
+        tags.target_tags.positive_only = any(spec.power != 0 for spec in specs)
+        return tags
+
+
+class ReducedRankClassifier(ClassifierMixin, _ReducedRank):
+    """Reduced-rank logistic regression for classes or labels, and the features that it finds.
+
+    Three or more classes are fitted as Multinomial. Two classes, and a table of 0 and 1 with a
+    column per label, are fitted as Binomial.
+
+    Parameters
+    ----------
+    rank : int, optional
+        The largest rank of the slopes; full rank by default.
+    ridge : float
+        With ``standardize=False`` it is ``1 / C`` of scikit-learn's ``LogisticRegression``. The
+        default keeps the fit finite when classes are separated.
+    penalty, lam, fit_intercept, standardize, kind, n_starts, max_iter, tol, random_state
+        As in `ReducedRankRegressor`.
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The classes or, for a table of labels, the positions of its columns.
+    coef_ : ndarray of shape (m, p)
+        A row per class or label; a single row for two classes.
+    results_, intercept_, components_, rank_, n_iter_
+        As in `ReducedRankRegressor`.
+
+    Examples
+    --------
+    >>> from rrvglm import datasets, families
+    >>> from rrvglm.sklearn import ReducedRankClassifier
+    >>> sim = datasets.simulate(n=100, m=4, family=families.Multinomial())
+    >>> classifier = ReducedRankClassifier(rank=2).fit(sim.exog, sim.endog["y"])
+    >>> classifier.predict_proba(sim.exog).shape
+    (100, 4)
+    """
+
+    def __init__(
+        self,
+        rank: int | None = None,
+        *,
+        ridge: float = 1.0,
+        penalty: Any = None,
+        lam: float | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        kind: str = "decorrelated",
+        n_starts: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.rank, self.ridge, self.penalty, self.lam, self.kind = rank, ridge, penalty, lam, kind
+        self.fit_intercept, self.standardize, self.n_starts = fit_intercept, standardize, n_starts
+        self.max_iter, self.tol, self.random_state = max_iter, tol, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit X (n, p) to classes (n,) or labels (n, m). `sample_weight` holds frequencies."""
+        names = _response_names(y)
+        X, y = validate_data(self, X, y, multi_output=True, **_FORMAT)
+        sample_weight = _weights(sample_weight, X)
+        if y.ndim == 2 and y.shape[1] == 1:
+            y = column_or_1d(dense(y), warn=True)
+        check_classification_targets(y)
+        self._label_dtype = y.dtype if y.ndim == 2 else None
+        if y.ndim == 2:
+            if type_of_target(y) != "multilabel-indicator" or y.min() < 0 or y.max() > 1:
+                raise ValueError(
+                    "A y with several columns must hold only 0 and 1, a column per label. Fit "
+                    "one classifier for each response that has other classes."
+                )
+            self.classes_ = np.arange(y.shape[1])
+            endog = y if names is None else pd.DataFrame(dense(y), columns=names)
+            self._fit(X, endog, Binomial(), sample_weight)
+            return self
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if np.count_nonzero(np.bincount(codes, sample_weight)) < 2:
+            raise ValueError("y has only one class with any weight; it needs at least two.")
+        table = pd.DataFrame(codes[:, None] == np.arange(len(self.classes_)), columns=self.classes_)
+        if len(self.classes_) == 2:
+            self._fit(X, table.iloc[:, 1:], Binomial(), sample_weight)
+        else:
+            self._fit(X, table, Multinomial(), sample_weight)
+        return self
+
+    def decision_function(self, X: Any) -> Array:
+        """Return the linear predictors: (n, m), or for two classes the second's log-odds (n,)."""
+        linear = self._predict(X, "linear")
+        return linear[:, 0] if linear.shape[1] == 1 else linear
+
+    def predict_proba(self, X: Any) -> Array:
+        """Return probabilities, a column per class or label."""
+        mean = self._predict(X, "mean")
+        return np.hstack([1 - mean, mean]) if mean.shape[1] == 1 else mean
+
+    def predict(self, X: Any) -> Array:
+        """Return the likeliest class, or a table of 0 and 1 with a column per label."""
+        linear = self.decision_function(X)
+        if self._label_dtype is not None:
+            return (linear > 0).astype(self._label_dtype)
+        return self.classes_[
+            (linear > 0).astype(int) if linear.ndim == 1 else linear.argmax(axis=1)
+        ]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = True
+        # One direction cannot part three classes that do not lie on a line.
+        tags.classifier_tags.poor_score = self.rank in (0, 1)
+        return tags
+
+
+def _weights(sample_weight: Any, X: Any) -> Array | None:
+    if sample_weight is None:
+        return None
+    weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+    if not weights.any():
+        raise ValueError("sample_weight must have at least one weight above zero.")
+    return weights
+
+
+def _response_names(y: Any) -> list[Any] | None:
+    if isinstance(y, pd.Series):
+        return None if y.name is None else [y.name]
+    return list(y.columns) if hasattr(y, "columns") else None
