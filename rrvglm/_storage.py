@@ -1,52 +1,67 @@
 """The versioned state of models and results: what `save`, `load`, pickle and deepcopy go through.
 
-A record's name and fields are part of the file format. A change to them needs a new `VERSION`,
-and a step in `_MIGRATIONS` that rewrites the JSON tree of the version before.
+The records' fields and their meaning are the file format, which docs/saving.md lists and a test
+holds them to. A change needs a new `VERSION`, a step in `_MIGRATIONS` that rewrites the JSON tree
+of the version before, and further files in tests/saved.
 """
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import patsy
 
-from rrvglm import _archive, penalties
+from rrvglm import __version__, _archive, penalties
 from rrvglm._arrays import Arrays
 from rrvglm._context import Context
 from rrvglm._data import Dataset, Labels, restore_encoder
 from rrvglm._likelihood.columns import Columns
 from rrvglm._likelihood.problem import Settings
 from rrvglm._likelihood.specs import FamilySpec
+from rrvglm._results.bootstrap import Bootstrap, Replicate
 from rrvglm._results.covariance import Covariance
 from rrvglm._results.estimate import Estimate
 from rrvglm._results.measures import FitSums, Moments
 from rrvglm._results.path import Path
 from rrvglm._results.results import RRVGLMResults
+from rrvglm._results.space import FeatureSpace
 from rrvglm._results.tuned import TunedResults, Tuning
 from rrvglm._results.wald import Errors
 from rrvglm._solvers.recipe import Recipe
 from rrvglm._solvers.reduction import Reduction
 from rrvglm._threads import numerics
-from rrvglm._user_code import Absent, Supplied, link_stand_in, plain_variables
+from rrvglm._user_code import OwnPenalty, Supplied, link_values, plain_variables
 from rrvglm.model import RRVGLM
+from rrvglm.penalties import Penalty
 
 VERSION = 1
 # From each version to the next: (tree, arrays) in, (tree, arrays) out.
 _MIGRATIONS: dict[int, Callable[[Any, list[Any]], tuple[Any, list[Any]]]] = {}
 # Without the rows, a covariance is stored if it takes about this many bytes of work space.
 _COVARIANCE, _PATH_COVARIANCE = 2e9, 2e7
+# What results remember of their rows, and a file without the rows holds in their place.
+_MEASURES = ("sums", "null", "moments", "nested", "covariance")
 _PENALTIES = ("Nuclear", "Frobenius", "Rank", "Berhu", "Schatten", "SCAD", "MCP")
+# The names are spelt out, so that renaming or moving a class does not change the format.
 _RECORDS: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(Arrays, Labels, Settings, FamilySpec, Reduction, Recipe, Columns, Estimate, Errors),
-        *(FitSums, Moments, Covariance, Tuning, Absent),
-        *(getattr(penalties, name) for name in _PENALTIES),
-    )
-}
+    "Arrays": Arrays,
+    "Columns": Columns,
+    "Covariance": Covariance,
+    "Errors": Errors,
+    "Estimate": Estimate,
+    "FamilySpec": FamilySpec,
+    "FitSums": FitSums,
+    "Labels": Labels,
+    "Moments": Moments,
+    "OwnPenalty": OwnPenalty,
+    "Recipe": Recipe,
+    "Reduction": Reduction,
+    "Settings": Settings,
+    "Tuning": Tuning,
+} | {name: getattr(penalties, name) for name in _PENALTIES}
 
 
 @dataclass
@@ -54,19 +69,22 @@ class _Writer:
     """Builds a state. What cannot be stored as plain values is set aside in `objects`."""
 
     remove_data: bool
-    objects: dict[str, Any]
+    objects: dict[str, Any] = field(default_factory=dict)
 
     def model(self, context: Context) -> dict[str, Any]:
-        self.objects |= context.encoder.namespace()
-        specs = []
+        variables = plain_variables(context.encoder.namespace())
+        own = context.encoder.portable_namespace()
+        self.objects |= {name: value for name, value in own.items() if name not in variables}
+        specs: list[FamilySpec] = []
         for spec in context.settings.specs:
             if spec.own_link is not None:
                 self.objects[f"link {len(specs)}"] = spec.own_link
-                spec = replace(spec, own_link=link_stand_in(spec.own_link))
+                spec = replace(spec, own_link=link_values(spec.own_link))
             specs.append(spec)
         data = None
         if context.data is not None and not self.remove_data:
-            dataset = context.data
+            # Rows that the caller has overwritten would be saved as if they had been fitted.
+            dataset = context.check().dataset
             if context.lazy:
                 self.objects["lazy rows"] = dataset.parts
             parts = None if context.lazy else dataset.parts
@@ -74,61 +92,94 @@ class _Writer:
         return {
             "labels": context.labels,
             "encoder": context.encoder.state(),
-            "variables": plain_variables(context.encoder.namespace()),
+            "variables": variables,
             "settings": replace(context.settings, specs=tuple(specs)),
             "reduction": context.reduction,
             "data": data,
         }
 
+    def estimate(self, estimate: Estimate) -> Estimate:
+        penalty: Any = estimate.recipe.penalty
+        if penalty is None or (isinstance(penalty, Penalty) and type(penalty) in _RECORDS.values()):
+            return estimate
+        self.objects["own penalty"] = penalty
+        stand_in: Any = OwnPenalty.of(penalty)
+        return replace(estimate, recipe=replace(estimate.recipe, penalty=stand_in))
+
     def fit(self, results: RRVGLMResults, budget: float) -> dict[str, Any]:
-        estimate, errors = results._estimate, results._errors
-        penalty = estimate.recipe.penalty
-        if penalty is not None and type(penalty) not in _RECORDS.values():
-            self.objects["own penalty"] = penalty
-            estimate = replace(
-                estimate, recipe=replace(estimate.recipe, penalty=Absent.of(penalty))
-            )
-        known = {}
-        if self.remove_data or results._context.data is None:
-            if results._context.data is not None:
-                results._measure_all(budget)
-            known = {
-                k: results._known[k] for k in sorted(results._known) if k != "whole covariance"
-            }
+        context, errors, known = results._context, results._errors, {}
+        if self.remove_data and context.data is not None:
+            results._measure_all(budget)
             errors = replace(errors, groups=None)
+        if self.remove_data or context.data is None or context.lazy:
+            known = {name: results._known[name] for name in _MEASURES if name in results._known}
+        estimate = self.estimate(results._estimate)
         return {"estimate": estimate, "scale": results._scale, "errors": errors, "known": known}
 
     def state(self, saved: Any) -> dict[str, Any]:
+        owner, fits, more = saved, [], {}
         if isinstance(saved, RRVGLM):
-            return {"kind": "model", "model": self.model(saved._context)}
-        if isinstance(saved, Path):
-            model = self.model(saved[0]._context) if saved else None
-            return {"kind": "path", "model": model, "fits": [self.fit(f, 0) for f in saved]}
-        state: dict[str, Any] = {"model": self.model(saved._context)}
-        if isinstance(saved, TunedResults):
+            kind = "model"
+        elif isinstance(saved, FeatureSpace):
+            history = [(int(rank), float(value), int(n)) for rank, value, n in saved._history]
+            kind, owner, more = "space", saved.model, {"history": history}
+        elif isinstance(saved, Bootstrap):
+            kind, replicates = "bootstrap", [saved._fit, *saved._replicates]
+            fits = [{"estimate": self.estimate(e), "second": second} for e, second in replicates]
+        elif isinstance(saved, Path):
+            kind, owner = "path", saved[0] if saved else None
+            fits = [self.fit(each, _PATH_COVARIANCE) for each in saved]
+        elif isinstance(saved, TunedResults):
+            kind, more = "tuned", {"tuning": saved._tuning}
             fits = [self.fit(each, _PATH_COVARIANCE) for each in saved.path]
-            return state | {"kind": "tuned", "fits": fits, "tuning": saved._tuning}
-        return state | {"kind": "results", "fits": [self.fit(saved, _COVARIANCE)]}
+        else:
+            kind, fits = "results", [self.fit(saved, _COVARIANCE)]
+        model = None if owner is None else self.model(owner._context)
+        return {"kind": kind, "release": __version__, "model": model, "fits": fits, **more}
 
 
-def _model(state: Mapping[str, Any], supplied: Supplied) -> RRVGLM:
+def _context(state: Mapping[str, Any], fitted: Estimate | None, supplied: Supplied) -> Context:
     labels, data = state["labels"], state["data"]
     encoder = restore_encoder(state["encoder"], supplied.over(state["variables"]))
     settings = replace(state["settings"], specs=supplied.links(state["settings"].specs))
     if data is not None:
         parts = supplied.names["lazy rows"] if data["parts"] is None else data["parts"]
         data = Dataset(parts, labels, encoder, data["kept"], index=data["index"])
-    return RRVGLM._of(Context(labels, encoder, settings, data, state["reduction"]))
+    # Another machine or release may measure the rows in other coordinates than the estimate's.
+    scales = None if fitted is None else (fitted.columns, fitted.dispersion)
+    return Context(labels, encoder, settings, data, state["reduction"], scales=scales)
 
 
-def _fit(model: RRVGLM, state: Mapping[str, Any], supplied: Supplied) -> RRVGLMResults:
-    estimate = state["estimate"]
-    if isinstance(estimate.recipe.penalty, Absent):
-        recipe = replace(estimate.recipe, penalty=supplied.penalty(estimate.recipe.penalty))
-        estimate = replace(estimate, recipe=recipe)
-    results = RRVGLMResults(model, estimate, state["scale"], state["errors"])
-    results._known.update(state["known"])
-    return results
+def _estimate(estimate: Estimate, supplied: Supplied) -> Estimate:
+    penalty: Any = estimate.recipe.penalty
+    if not isinstance(penalty, OwnPenalty):
+        return estimate
+    return replace(estimate, recipe=replace(estimate.recipe, penalty=supplied.penalty(penalty)))
+
+
+def _build(state: Mapping[str, Any], supplied: Supplied) -> Any:
+    kind, fits = state["kind"], state["fits"]
+    if kind == "path" and not fits:
+        return Path([])
+    estimates = [_estimate(fit["estimate"], supplied) for fit in fits]
+    context = _context(state["model"], estimates[0] if fits else None, supplied)
+    if kind == "bootstrap":
+        first, *others = map(Replicate, estimates, (fit["second"] for fit in fits))
+        return Bootstrap(context, first, others)
+    model = supplied.names.get("model class", RRVGLM)._of(context)
+    if kind in ("model", "space"):
+        return model if kind == "model" else FeatureSpace(model, state["history"])
+    path = Path(
+        [
+            RRVGLMResults(model, e, f["scale"], f["errors"])
+            for e, f in zip(estimates, fits, strict=True)
+        ]
+    )
+    for results, fit in zip(path, fits, strict=True):
+        results._known.update(fit["known"])
+    if kind == "tuned":
+        return TunedResults(model, path, state["tuning"])
+    return {"path": path, "results": path[0]}[kind]
 
 
 def _restore(version: int, tree: Any, arrays: list[Any], names: Mapping[str, Any]) -> Any:
@@ -136,46 +187,34 @@ def _restore(version: int, tree: Any, arrays: list[Any], names: Mapping[str, Any
         raise ValueError(f"This object has format version {version}; upgrade rrvglm to open it.")
     for older in range(version, VERSION):
         tree, arrays = _MIGRATIONS[older](tree, arrays)
-    state, supplied = _archive.unpack(tree, arrays, _RECORDS), Supplied(names)
+    state = _archive.unpack(tree, arrays, _RECORDS)
     try:
-        model: Any = state["model"] and _model(state["model"], supplied)
-        if state["kind"] == "model":
-            return model
-        path = Path([_fit(model, each, supplied) for each in state["fits"]])
-        if state["kind"] == "tuned":
-            return TunedResults(model, path, state["tuning"])
-        return path if state["kind"] == "path" else path[0]
+        return _build(state, Supplied(names))
     except (AttributeError, LookupError, TypeError) as error:
         raise ValueError(f"The saved state is damaged ({error!r}); save it again.") from error
 
 
-def _unpickle(version: int, tree: Any, arrays: list[Any], encoder: Any, objects: Any) -> Any:
-    """Pickles refer to this name, so it must stay."""
-    return _restore(version, tree, arrays, objects | (encoder.namespace() if encoder else {}))
+def _unpickle(version: int, tree: Any, arrays: list[Any], objects: Mapping[str, Any]) -> Any:
+    """Pickles refer to this name and no other of ours, so it must stay."""
+    return _restore(version, tree, arrays, objects)
 
 
 def reduce(saved: Any) -> tuple[Any, ...]:
-    """Return what pickle needs. Unlike a file, a pickle carries the user's functions too."""
-    writer = _Writer(False, {})
+    """Return what pickle needs. Unlike a file, a pickle carries the user's own objects too."""
+    writer = _Writer(remove_data=False)
     tree, arrays = _archive.pack(writer.state(saved), _RECORDS)
-    owner = (saved[0] if saved else None) if isinstance(saved, Path) else saved
-    encoder = None if owner is None else owner._context.encoder
-    # The encoder knows how to pickle its own functions, and modules among them.
-    objects = {name: value for name, value in writer.objects.items() if " " in name}
-    return _unpickle, (
-        VERSION,
-        tree,
-        arrays,
-        encoder if encoder and encoder.namespace() else None,
-        objects,
-    )
+    model = saved if isinstance(saved, RRVGLM) else vars(saved).get("model")
+    if model is not None and type(model) is not RRVGLM:
+        writer.objects["model class"] = type(model)
+    added = {k: v for k, v in vars(saved).items() if k[0] != "_" and k not in ("model", "path")}
+    return _unpickle, (VERSION, tree, arrays, writer.objects), added or None
 
 
 def save(results: RRVGLMResults, path: str | os.PathLike[str], remove_data: bool) -> None:
     if results._context.lazy and not remove_data:
         raise ValueError("Dask data is never collected; save these results with remove_data=True.")
     with numerics():
-        state = _Writer(remove_data, {}).state(results)
+        state = _Writer(remove_data).state(results)
     _archive.write(path, *_archive.pack(state, _RECORDS), VERSION)
 
 
@@ -208,6 +247,8 @@ def load(path: str | os.PathLike[str], *, eval_env: Any = None) -> RRVGLMResults
     True
     """
     names = {} if eval_env is None else eval_env
+    if isinstance(names, bool) or not isinstance(names, Mapping | int | patsy.EvalEnvironment):
+        raise TypeError(f"eval_env must be a dict by name, or 0 for your namespace, not {names!r}.")
     if not isinstance(names, Mapping):
         names = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
     return _restore(*_archive.read(path, VERSION), names)

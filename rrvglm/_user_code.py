@@ -3,46 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.genmod.families.links import Link
 
 from rrvglm._arrays import Array
 from rrvglm._likelihood.specs import FamilySpec
 from rrvglm._threads import numerics
 from rrvglm.penalties import FromThreshold, Penalty
 
-_PROBES = np.array([0.1, 0.5, 0.8])
+_MEANS = np.array([0.1, 0.5, 0.8])
+_SIZES = np.array([0.3, 0.9, 1.4, 2.3, 3.1, 7.0, 40.0])
 
 
-@dataclass(frozen=True)
-class Absent:
-    """Stands for a penalty that was not supplied. A summary needs only its `name`."""
+@numerics()
+def link_values(link: Any) -> Array:
+    """Return a few values of a link, by which to know it again."""
+    return np.asarray(link(_MEANS), dtype=float)
+
+
+def _alike(values: Array, stored: Array) -> bool:
+    return np.allclose(values, stored, rtol=1e-7, atol=0, equal_nan=True)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnPenalty:
+    """Stands for a user's penalty: its `name` for summaries, its `key` in eval_env, some `values`.
+
+    Only a new fit needs more. A supplied rule is first called then, since the file chooses the
+    key, and loading must not let it call whatever is in the caller's namespace.
+    """
 
     name: str
     key: str
+    values: Array
 
     @classmethod
-    def of(cls, penalty: Any) -> Any:
+    def of(cls, penalty: Any) -> OwnPenalty:
         if isinstance(penalty, cls):
             return penalty
         own = penalty.rule if isinstance(penalty, FromThreshold) else type(penalty)
-        return cls(penalty.name, getattr(own, "__name__", type(own).__name__))
+        key = getattr(own, "__name__", type(own).__name__)
+        return cls(penalty.name, key, penalty.threshold(_SIZES, 1.0))
+
+    def checked(self, penalty: Penalty) -> Penalty:
+        if not _alike(penalty.threshold(_SIZES, 1.0), self.values):
+            raise ValueError(f"This {self.key!r} is not the rule that was fitted; {self._advice}.")
+        return penalty
+
+    def with_rule(self, rule: Any) -> OwnPenalty:
+        other = replace(self)
+        vars(other)["_rule"] = rule
+        return other
+
+    @property
+    def _advice(self) -> str:
+        return f"pass it to load as eval_env={{{self.key!r}: ...}}"
 
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("_"):
             raise AttributeError(attribute)
-        raise ValueError(
-            f"Fitting again needs your own {self.key!r}, which a file cannot hold. Load it with "
-            f"eval_env={{{self.key!r}: ...}}."
-        )
-
-
-@numerics()
-def link_stand_in(link: Any) -> Array:
-    """Return a few values of a link, by which to know it again."""
-    return np.asarray(link(_PROBES), dtype=float)
+        held = vars(self)
+        if held.get("_rule") is None:
+            raise ValueError(
+                f"Fitting again needs your own {self.key!r}, which a file cannot hold; "
+                f"{self._advice}."
+            )
+        if "_penalty" not in held:
+            held["_penalty"] = self.checked(FromThreshold(held["_rule"]))
+        return getattr(held["_penalty"], attribute)
 
 
 def _is_plain(value: Any) -> bool:
@@ -97,17 +129,32 @@ class Supplied:
         return tuple(restored)
 
     def _link(self, place: int, spec: FamilySpec) -> Any:
-        link = self.names.get(f"link {place}", self.names.get(spec.link))
-        advice = f"pass it to load as eval_env={{{spec.link!r}: link}}"
-        if link is None:
+        if f"link {place}" in self.names:
+            return self.names[f"link {place}"]
+        given = self.names.get(spec.link)
+        if isinstance(given, type) and issubclass(given, Link):
+            with suppress(TypeError):  # it needs arguments, so the user must make it
+                given = given()
+        # Two links of one class, with other parameters, come as a list.
+        links = [x for x in (given if type(given) is list else [given]) if isinstance(x, Link)]
+        advice = f"pass it to load as eval_env={{{spec.link!r}: {spec.link}(...)}}"
+        if not links:
             raise ValueError(f"These results use your own link {spec.link}; {advice}.")
-        link = link() if isinstance(link, type) else link
-        if not np.allclose(link_stand_in(link), spec.own_link, rtol=1e-9, equal_nan=True):
-            raise ValueError(f"This {spec.link} is not the link that was fitted; {advice}.")
-        return link
+        for link in links:
+            if _alike(link_values(link), spec.own_link):
+                return link
+        raise ValueError(
+            f"This {spec.link} is not the link that was fitted; {advice}, or a list if there "
+            "were several."
+        )
 
-    def penalty(self, absent: Any) -> Any:
-        own = self.names.get("own penalty", self.names.get(absent.key))
-        if own is None:
-            return absent
-        return own if isinstance(own, Penalty | Absent) else FromThreshold(own)
+    def penalty(self, stored: OwnPenalty) -> Any:
+        if "own penalty" in self.names:
+            return self.names["own penalty"]
+        given = self.names.get(stored.key)
+        if isinstance(given, type) and issubclass(given, Penalty):
+            try:
+                given = given()
+            except TypeError:  # it needs arguments, so the user must make it
+                return stored
+        return stored.checked(given) if isinstance(given, Penalty) else stored.with_rule(given)

@@ -20,7 +20,7 @@ def dump_role(spec: Design | Columns) -> dict[str, Any]:
     return {
         "names": spec.names,
         "plain": spec.plain,
-        "others": [dict(vars(v)) if isinstance(v, Expression) else {"column": v} for v in others],
+        "others": [_dump_variable(variable) for variable in others],
         "levels": [(number[variable], levels) for variable, levels in spec.levels.items()],
         "products": None
         if spec.products is None
@@ -40,6 +40,12 @@ def load_role(state: Mapping[str, Any]) -> Design | Columns:
         )
     levels = {variables[i]: tuple(levels) for i, levels in state["levels"]}
     return Design(names, tuple(state["plain"]), products, levels)
+
+
+def _dump_variable(variable: Hashable) -> dict[str, Any]:
+    if not isinstance(variable, Expression):
+        return {"column": variable}
+    return {key: getattr(variable, key) for key in ("label", "code", "inputs", "names", "calls")}
 
 
 def _variable(state: Mapping[str, Any]) -> Hashable:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -89,7 +90,8 @@ def apply(call: Call, learned: dict[str, Any]) -> Any:
     if call.kind is state.Standardize:
         return Moments(**learned).scale(*call.args, **call.kwargs)
     transform = call.kind()
-    vars(transform).update(learned)
+    # patsy sorts knots in place, and those from a memory map or another process are read-only.
+    vars(transform).update(copy.deepcopy(learned))
     try:
         return transform.transform(*call.args, **call.kwargs)
     except NotImplementedError:
