@@ -76,7 +76,8 @@ def from_arrays(
         formula = Formula({"y": [(Factor(name),) for name in names]}, intercept, Scope())
         plan = pipeline.plan(formula, "y", _endog_table(y), codings)
 
-    chunks = split(matrices | keywords).map(_read, keywords=list(keywords), plan=plan)
+    chunks = split(matrices | keywords, "endog", "exog", "controls")
+    chunks = chunks.map(_read, keywords=list(keywords), plan=plan)
     chunks = chunks.map(screen, missing=missing)
     responses, notes = Responses(Design(tuple(names), tuple(names)), tuple(names)), []
     if plan is None and not chunks.lazy:

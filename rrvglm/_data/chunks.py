@@ -6,7 +6,7 @@ Dask is imported only once the user has passed its objects.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -17,12 +17,24 @@ import pandas as pd
 from rrvglm._formula.table import has_index, per_row, take
 
 
+class Partitions(tuple[Any, ...]):
+    """A Delayed for each partition, with what Dask must know of a table made from them.
+
+    `labels` is an index of their type with no rows, and `divisions` its bounds, if known.
+    """
+
+    labels: Any = None
+    divisions: tuple[Any, ...] | None = None
+
+
 @dataclass(frozen=True)
 class Chunks:
     """One chunk in memory, or a Delayed for each partition."""
 
     parts: tuple[Any, ...]
     lazy: bool = False
+    labels: Any = None
+    divisions: tuple[Any, ...] | None = None
 
     def map(self, function: Callable[..., Any], **settings: Any) -> Chunks:
         # In a partial, Dask does not search the settings for tasks or take their text for keys.
@@ -31,7 +43,7 @@ class Chunks:
             from dask import delayed
 
             step = delayed(step, pure=False, traverse=False)
-        return Chunks(tuple(step(part) for part in self.parts), self.lazy)
+        return replace(self, parts=tuple(step(part) for part in self.parts))
 
     def collect(self, function: Callable[..., Any], **settings: Any) -> list[Any]:
         """Return a small summary of each chunk."""
@@ -44,7 +56,11 @@ class Chunks:
 
     @property
     def result(self) -> Any:
-        return self.parts if self.lazy else self.parts[0]
+        if not self.lazy:
+            return self.parts[0]
+        parts = Partitions(self.parts)
+        parts.labels, parts.divisions = self.labels, self.divisions
+        return parts
 
 
 def is_dask(values: Any) -> bool:
@@ -58,10 +74,11 @@ def sample(values: Any) -> Any:
     return np.empty((0, *values.shape[1:]), values.dtype) if _is_array(values) else values._meta
 
 
-def split(arguments: dict[str, Any]) -> Chunks:
+def split(arguments: dict[str, Any], *labelling: str) -> Chunks:
     """Cut the arguments into dicts that hold the same rows of each.
 
     A chunk of a Dask array also has "start", the position of its first row, if that is known.
+    The first of the `labelling` arguments that has row labels gives them to the rows.
     """
     lazy = {name: values for name, values in arguments.items() if is_dask(values)}
     if not lazy:
@@ -92,7 +109,13 @@ def split(arguments: dict[str, Any]) -> Chunks:
         else:
             columns[name] = _cut(values, starts, name, leader)
     gather = delayed(partial(_gather, fixed, list(columns)), pure=False, traverse=False)
-    return Chunks(tuple(gather(*row) for row in zip(*columns.values(), strict=True)), lazy=True)
+    parts = tuple(gather(*row) for row in zip(*columns.values(), strict=True))
+    for values in (arguments[name] for name in labelling if name in arguments):
+        if has_index(sample(values)):
+            known = is_dask(values) and values.known_divisions
+            divisions = values.divisions if known else None
+            return Chunks(parts, True, sample(values).index[:0], divisions)
+    return Chunks(parts, True, pd.RangeIndex(0))
 
 
 def is_names(values: Any) -> bool:
@@ -115,7 +138,9 @@ def _sizes(values: Any) -> tuple[int, ...] | None:
 
 def _partitions(values: Any, sizes: tuple[int, ...] | None, name: str) -> list[Any]:
     if not _is_array(values):
-        return list(values.to_delayed())
+        # Full optimization merges Parquet partitions by how many columns are read, so that two
+        # selections from one frame would no longer line up. This still reads only those columns.
+        return list(values.simplify().to_delayed(optimize_graph=False))
     if values.ndim not in (1, 2):
         raise ValueError(f"{name} must be a vector or a table, but has shape {values.shape}.")
     chunks: dict[int, Any] = {1: -1} if values.ndim == 2 else {}

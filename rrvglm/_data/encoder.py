@@ -67,7 +67,7 @@ class Encoder:
         """
         given = {"offset": offset, "exposure": exposure, "controls": controls}
         given = {k: v for k, v in given.items() if v is not None and not predictors_only}
-        chunks = split({"new": new} | given)
+        chunks = split({"new": new} | given, "new")
         if is_dask(new):  # a missing column or keyword should not wait for compute()
             lazy = {k: sample(v) if is_dask(v) else v for k, v in given.items()}
             if all(is_dask(v) or np.ndim(v) == 0 for v in given.values()):
@@ -219,9 +219,13 @@ class Encoder:
         """Return the user's own functions and variables that the formula needs."""
         return dict(self.scope.own)
 
+    def portable_namespace(self) -> dict[str, Any]:
+        """Return `namespace` in a form that pickle can carry, and `restore_encoder` accepts."""
+        own = self.scope.own
+        return {k: _Module(v) if isinstance(v, ModuleType) else v for k, v in own.items()}
+
     def __reduce__(self) -> tuple[Any, ...]:
-        own = {k: _Module(v) if isinstance(v, ModuleType) else v for k, v in self.scope.own.items()}
-        return restore_encoder, (self.state(), own)
+        return restore_encoder, (self.state(), self.portable_namespace())
 
 
 def restore_encoder(state: Mapping[str, Any], namespace: Mapping[str, Any]) -> Encoder:

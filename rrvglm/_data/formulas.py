@@ -95,7 +95,7 @@ def from_formula(
             given = {name: narrow(value, table, positions, name) for name, value in given.items()}
             rows = table.take(positions)
 
-    chunks = split({"data": rows} | given)
+    chunks = split({"data": rows} | given, "data")
     chunks = chunks.map(_read, plans=plans, scope=parsed.scope, keywords=list(keywords))
     chunks = chunks.map(screen, missing=missing)
     chunks, scope = pipeline.learn_transforms(chunks, parsed, plans, missing)
@@ -176,10 +176,11 @@ def _shifted(table: Table) -> list[str]:
         return []
     if frame.iloc[:, -1].notna().any() or (index.dtype.kind == "i" and index.is_unique):
         return []
+    # A note is saved with the results, so it quotes no row.
     note = (
-        f"The last column, {table.names[-1]!r}, is empty and the row labels look like data "
-        f"({show(index[:3].tolist())}). If a separator ends each line of the file, read_csv has "
-        "shifted every column: pass index_col=False. Otherwise drop that column."
+        f"The last column, {table.names[-1]!r}, is empty and the row labels look like data. If a "
+        "separator ends each line of the file, read_csv has shifted every column: pass "
+        "index_col=False. Otherwise drop that column."
     )
     return [note]
 

@@ -1,21 +1,29 @@
 """Rows that stay on Dask workers. Only arguments and sums travel.
 
-Partitions are persisted with their task graph, so those of a lost worker are rebuilt.
+On a cluster the blocks are held with their task graph, so workers spill what does not fit and
+those of a lost worker are rebuilt. A pass is one task per partition whose only dependency is its
+block, so the scheduler runs it where the block lies. Sums are added in the order of the
+partitions, so the answer does not depend on the workers.
 """
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from rrvglm._arrays import Array
 from rrvglm._likelihood.rows import Block, LocalRows, Rows, add
+from rrvglm._memory import capacity
 from rrvglm._threads import numerics
 
 _FAN_IN = 16
+# Without a cluster nothing can spill, so only rows below this share of the memory are held.
+_LOCAL_SHARE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -27,75 +35,123 @@ class RandomFold:
     fold: int
     held_out: bool
 
-    def positions(self, partition: int, n: int) -> Any:
+    def positions(self, partition: int, n: int) -> Array:
         labels = np.random.default_rng([self.seed, partition]).permutation(n) + partition
         return np.flatnonzero((labels % self.count == self.fold) == self.held_out)
 
 
-class _Call:
-    """A function and its arguments, opaque so that Dask neither walks nor hashes them."""
+class _Task:
+    """A function of a partition's rows, opaque so that Dask neither walks nor hashes arguments."""
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.function, self.args = function, args
+    def __init__(self, folds: Sequence[RandomFold], function: Any, args: tuple[Any, ...]) -> None:
+        self.folds, self.function, self.args = folds, function, args
+
+    def _rows(self, block: Block, partition: int) -> Block:
+        for fold in self.folds:
+            block = block.take(fold.positions(partition, len(block)))
+        return block
+
+    @numerics()
+    def map(self, block: Block, partition: int) -> Block:
+        return self.function(self._rows(block, partition), *self.args)
+
+    @numerics()
+    def sum(self, block: Block, partition: int) -> Any:
+        pieces = LocalRows(self._rows(block, partition)).blocks
+        return add(self.function(piece, *self.args) for piece in pieces if len(piece))
 
 
-@numerics()
-def _sum(block: Block, call: _Call) -> Any:
-    return add(call.function(piece, *call.args) for piece in LocalRows(block).blocks if len(piece))
+def _client() -> Any:
+    """Return the distributed client that Dask would compute with now, if there is one."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "gather") else None
 
 
-@numerics()
-def _map(block: Any, call: _Call) -> Block:
-    return call.function(block, *call.args)
+def _each(client: Any, function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
+    """Start a task for each row of the columns. Futures cost half of what delayed calls do."""
+    if client is not None:
+        return client.map(function, *columns, key=f"rrvglm_{function.__name__}", pure=False)
+    import dask
+
+    step = dask.delayed(function, pure=False, traverse=False)
+    return [step(*row) for row in zip(*columns, strict=True)]
 
 
-def _take(block: Block, fold: RandomFold, partition: int) -> Block:
-    return block.take(fold.positions(partition, len(block)))
+def _collect(client: Any, tasks: list[Any]) -> Sequence[Any]:
+    import dask
+
+    return dask.compute(*tasks) if client is None else client.gather(tasks)
 
 
-def _add(*parts: Any) -> Any:
-    return add(parts)
+class _Store:
+    """Blocks, and the way to make them again for another client or after a restart."""
+
+    def __init__(self) -> None:
+        self.futures: list[Any] = []
+
+    def make(self, client: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def blocks(self, client: Any) -> list[Any]:
+        if client is None:
+            return self.make(None)
+        held = self.futures
+        if not held or any(f.client is not client or f.cancelled() for f in held):
+            self.futures = self.make(client)
+        return self.futures
+
+
+class _Read(_Store):
+    def __init__(self, parts: Sequence[Any]) -> None:
+        super().__init__()
+        self.parts = list(parts)
+
+    def make(self, client: Any) -> list[Any]:
+        return self._in_process if client is None else client.compute(self.parts)
+
+    @cached_property
+    def _in_process(self) -> list[Any]:
+        import dask
+
+        size = sum(_collect(None, _each(None, sys.getsizeof, self.parts)))
+        small = size <= _LOCAL_SHARE * capacity()
+        return list(dask.persist(*self.parts)) if small else self.parts
+
+
+class _Mapped(_Store):
+    def __init__(self, source: _Store, task: _Task) -> None:
+        super().__init__()
+        self.source, self.task = source, task
+
+    def make(self, client: Any) -> list[Any]:
+        blocks = self.source.blocks(client)
+        return _each(client, self.task.map, blocks, range(len(blocks)))
 
 
 class DaskRows:
-    """One delayed `Block` per partition."""
+    """One `Block` per partition, given as delayed objects.
+
+    A fold is cut out of its blocks in each pass, so cross-validation stores no second copy.
+    """
 
     local = False
 
-    def __init__(self, parts: Sequence[Any]) -> None:
-        self._lazy = tuple(parts)
-
-    @cached_property
-    def _parts(self) -> tuple[Any, ...]:
-        import dask
-
-        return tuple(dask.persist(*self._lazy))
-
-    def _apply(self, worker: Callable[..., Any], call: _Call, parts: Sequence[Any]) -> list[Any]:
-        import dask
-
-        shared = dask.delayed(call, pure=False, traverse=False)
-        return [dask.delayed(worker, pure=False)(part, shared) for part in parts]
+    def __init__(self, parts: Sequence[Any] | _Store, folds: tuple[RandomFold, ...] = ()) -> None:
+        self._store = parts if isinstance(parts, _Store) else _Read(parts)
+        self._folds = folds
 
     def sum(self, function: Callable[..., Any], *args: Any) -> Any:
-        import dask
-
-        sums = self._apply(_sum, _Call(function, args), self._parts)
-        while len(sums) > 1:
-            batches = (sums[i : i + _FAN_IN] for i in range(0, len(sums), _FAN_IN))
-            sums = [dask.delayed(_add, pure=False)(*batch) for batch in batches]
-        return sums[0].compute()
-
-    def _source(self) -> tuple[Any, ...]:
-        # Rows that are only a step on the way to others are never held in memory.
-        return self.__dict__.get("_parts", self._lazy)
+        client = _client()
+        blocks = self._store.blocks(client)
+        sums = _each(client, _Task(self._folds, function, args).sum, blocks, range(len(blocks)))
+        while len(sums) > _FAN_IN:
+            sums = _each(client, add, [sums[i : i + _FAN_IN] for i in range(0, len(sums), _FAN_IN)])
+        return add(_collect(client, sums))
 
     def map(self, function: Callable[..., Block], *args: Any) -> Rows:
-        return DaskRows(self._apply(_map, _Call(function, args), self._source()))
+        return DaskRows(_Mapped(self._store, _Task(self._folds, function, args)))
 
     def take(self, selection: RandomFold) -> Rows:
-        import dask
-
-        takers = (partial(_take, fold=selection, partition=i) for i in range(len(self._lazy)))
-        pairs = zip(takers, self._source(), strict=True)
-        return DaskRows([dask.delayed(take, pure=False)(part) for take, part in pairs])
+        return DaskRows(self._store, (*self._folds, selection))

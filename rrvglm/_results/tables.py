@@ -30,16 +30,26 @@ def tabulate(table: Callable[[Arrays | None], Any], parts: Arrays | tuple[Any, .
     import dask
     import dask.dataframe as dd
 
+    lazy: Any = parts
     step = dask.delayed(_Step(table), pure=False, traverse=False)
-    return dd.from_delayed([step(part) for part in parts], meta=table(None), verify_meta=False)
+    meta = _nullable(table(None)).set_axis(lazy.labels)
+    tables = [step(part) for part in parts]
+    return dd.from_delayed(tables, meta=meta, divisions=lazy.divisions, verify_meta=False)
+
+
+def _nullable(table: Any) -> Any:
+    """Give whole-numbered or Boolean classes a type that is the same with and without gaps."""
+    kind = table.dtype.kind if table.ndim == 1 else None
+    return table.astype("boolean" if kind == "b" else "Int64") if kind in ("b", "i", "u") else table
 
 
 class _Step:
-    def __init__(self, table: Callable[[Arrays], Any]) -> None:
+    def __init__(self, table: Callable[[Arrays | None], Any]) -> None:
         self.table = table
 
     def __call__(self, arrays: Arrays) -> Any:
-        return tabulate(self.table, arrays)  # type: ignore[arg-type]
+        made = tabulate(self.table, arrays)
+        return made.astype(_nullable(self.table(None)).dtype) if made.ndim == 1 else made
 
 
 def incomplete(*tables: Matrix) -> Array:
