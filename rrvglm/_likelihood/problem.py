@@ -32,12 +32,14 @@ class Settings:
     standardize_endog: bool = False
     space: Array | None = None
 
-    @property
+    @cached_property
     def mixed(self) -> bool:
         return len(set(self.specs)) > 1
 
     def where(self, attribute: str) -> Array:
         """Return the mask of responses whose family has a property."""
+        if not self.mixed:
+            return np.full(len(self.specs), getattr(self.specs[0], attribute))
         return np.array([getattr(spec, attribute) for spec in self.specs], dtype=bool)
 
 
@@ -132,7 +134,7 @@ class Problem:
         other.__dict__.pop("rotated", None)
         return other
 
-    @property
+    @cached_property
     def counted(self) -> Array:
         """The mask of responses that can be overdispersed: counts, but not single trials."""
         kinds = ["Poisson", "NegativeBinomial"] + ["Binomial", "Multinomial"] * bool(

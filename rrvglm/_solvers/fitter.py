@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Basis, Factors
 from rrvglm._likelihood.problem import Problem
 from rrvglm._solvers.constrained import fit_rank
@@ -118,24 +119,23 @@ def tisp(
         first = resize(space, first, rank, ridge)
 
     def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:
-        return fit_tisp(space, rank, ridge, spectral, options, last.factors if last else first)
+        unchecked = not ridge and (spectral is None or isinstance(spectral.penalty, Rank))
+        runs_off = partial(_runs_off, space, unchecked)
+        return fit_tisp(
+            space, rank, ridge, spectral, options, last.factors if last else first, runs_off
+        )
 
-    fit = with_alpha(space, solve, options.tol or 1e-12)
-    if spectral is None or isinstance(spectral.penalty, Rank):
-        fit = _name_separated(fit)
-    return fit
+    return with_alpha(space, solve, options.tol or 1e-12)
 
 
-def _name_separated(fit: Solution) -> Solution:
-    """Ask the fast solver whether an unfinished iteration is on its way to infinity."""
-    space, rank = fit.space, fit.factors.rank
-    if fit.converged or fit.ridge or not rank:
-        return fit
+def _runs_off(space: Workspace, unchecked: bool, rank: int) -> Array:
+    """Ask the fast solver which responses an iteration with no shrinkage carries to infinity."""
+    if not (unchecked and rank):
+        return np.zeros(0, dtype=bool)
     key = ("runaway", rank)
     if key not in space.cache:
-        found = fit_rank(space, rank, 0.0, Options(n_starts=1, rescue=False))
-        space.cache[key] = found.separated
-    return replace(fit, separated=space.cache[key])
+        space.cache[key] = fit_rank(space, rank, 0.0, Options(n_starts=1, rescue=False)).separated
+    return space.cache[key]
 
 
 def spectral_for(space: Workspace, penalty: Penalty, lam: float, ridge: float) -> Spectral:

@@ -45,6 +45,12 @@ def _saturated(tile: Tile, eta: Array, loss: Loss, limit: Array) -> Array:
 
 
 def _count_saturated(tile: Tile, eta: Array, loss: Loss, limit: Array) -> Array:
+    if not loss.coupled and len(loss.groups) == 1:
+        # A boundary cell's pull dies out at one end, so two numbers can clear a whole tile.
+        ends = np.repeat([eta.min(), eta.max()], 2)[:, None] + np.zeros(len(limit))
+        edges = Tile(tile.rows, np.array([[0.0], [1.0]] * 2) + 0 * ends, None, None)
+        if not _saturated(edges, ends, loss, limit).any():
+            return np.zeros(len(limit), dtype=int)
     small = _saturated(tile, eta, loss, limit)
     return small.sum(axis=0) if small.any() else np.zeros(len(limit), dtype=int)
 

@@ -6,6 +6,9 @@ that lam and ridge keep their meaning. It commutes with the rotation of X.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from rrvglm._arrays import Array
@@ -15,6 +18,8 @@ from rrvglm._solvers.spectral import Spectral
 from rrvglm._solvers.workspace import Options, Solution, Workspace, thin_svd
 
 MAXITER = 20_000
+# Where there is no optimum to reach, the iteration stops after this many steps.
+_PATIENCE = 3000
 
 
 def _bound(space: Workspace) -> float | None:
@@ -52,9 +57,13 @@ def fit_tisp(
     ridge: float,
     spectral: Spectral | None,
     options: Options,
-    start: Factors | None = None,
+    start: Factors | None,
+    runs_off: Callable[[int], Array],
 ) -> Solution:
-    """Iterate under a rank constraint (Theorem 3.1) or a penalty (Theorem 2.1)."""
+    """Iterate under a rank constraint (Theorem 3.1) or a penalty (Theorem 2.1).
+
+    `runs_off` gives the mask of responses whose optimum at a rank is at infinity.
+    """
     basis, loss = space.basis, space.loss
     constant, noise = float(space.constant.sum()), space.noise
     tol = options.tol or max(space.tolerance(options), 1e-13)
@@ -100,6 +109,13 @@ def fit_tisp(
         gap *= (1 + step * ridge) ** 2
         rows.append((objective, gap, step, squared))
         converged = gap <= tol * max(objective, space.floor)
+        if (
+            len(rows) == _PATIENCE + 1
+            and not (converged or options.maxiter)
+            and runs_off(kept).any()
+        ):
+            break
     names = ("objective", "gap", "step", "squared_change")
     history = dict(zip(names, np.array(rows).T, strict=True))
-    return Solution(space, point, objective, bool(converged), history, "tisp", ridge, spectral)
+    fit = Solution(space, point, objective, bool(converged), history, "tisp", ridge, spectral)
+    return fit if converged else replace(fit, separated=runs_off(point.rank))

@@ -188,7 +188,10 @@ class Workspace:
         fit = self._null_fit
         history = {"objective": fit.objectives, "gap": fit.gaps}
         value, converged = float(fit.values.sum()), bool(fit.converged.all())
-        return Solution(self, self.null, value, converged, history, "Newton", ridge)
+        known = 2 * fit.values if self.loss.quadratic else None
+        return Solution(
+            self, self.null, value, converged, history, "Newton", ridge, deviances=known
+        )
 
     @cached_property
     def origin(self) -> Factors:
