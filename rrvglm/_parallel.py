@@ -64,8 +64,7 @@ def run(
     function: Callable[..., _T], tasks: Iterable[tuple[Any, ...]], n_jobs: int | None
 ) -> Iterator[_T]:
     """Yield function(*task) for each task."""
-    # The Dask backend counts its workers whatever it is asked, but 1 means here.
-    if n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1:
+    if joblib.effective_n_jobs(n_jobs) == 1:
         return (_alone(function, *task) for task in _parcels(tasks))
     # joblib would draw from a generator on its own threads, Dask's event loop among them, and
     # making a task can be numerical work.

@@ -2,8 +2,8 @@
 
 On a cluster the blocks are held with their task graph, so workers spill what does not fit and
 those of a lost worker are rebuilt. A pass is one task per partition whose only dependency is its
-block, so the scheduler runs it where the block lies. Sums are added in the order of the
-partitions, so the answer does not depend on the workers.
+block, so the scheduler runs it where the block lies. It is not pinned there, or it would wait for
+ever on a lost worker. Sums are added in the order of the partitions, whichever worker made them.
 """
 
 from __future__ import annotations
