@@ -20,6 +20,7 @@ add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "groupwise"
 napoleon_use_ivar = True
+napoleon_use_param = False
 napoleon_use_rtype = False
 html_theme = "furo"
 html_title = f"rrvglm {release}"

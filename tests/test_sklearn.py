@@ -72,7 +72,7 @@ def test_full_rank_is_logistic_regression(m):
     sim = datasets.simulate(m=m, rank=1, family=families.Multinomial())
     x, y = sim.exog, sim.endog.y
     ours = ReducedRankClassifier(ridge=4.0, standardize=False).fit(x, y)
-    theirs = LogisticRegression(C=0.25, tol=1e-10, max_iter=1000).fit(x, y)
+    theirs = LogisticRegression(C=0.25, tol=1e-10, solver="newton-cg").fit(x, y)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     assert_allclose(ours.predict_proba(x), theirs.predict_proba(x), atol=1e-5)
     assert_allclose(ours.decision_function(x), theirs.decision_function(x), atol=1e-4)
@@ -84,7 +84,7 @@ def test_labels_are_one_logistic_regression_each(form):
     sim = datasets.simulate(m=3, family=sm.families.Binomial())
     ours = ReducedRankClassifier(standardize=False).fit(sim.exog, form(sim.endog.astype(int)))
     for j, (_, y) in enumerate(sim.endog.items()):
-        theirs = LogisticRegression(tol=1e-10).fit(sim.exog, y)
+        theirs = LogisticRegression(tol=1e-10, solver="newton-cholesky").fit(sim.exog, y)
         wanted = theirs.predict_proba(sim.exog)[:, 1]
         assert_allclose(ours.predict_proba(sim.exog)[:, j], wanted, atol=1e-5)
         assert list(ours.predict(sim.exog)[:, j]) == list(theirs.predict(sim.exog))

@@ -18,7 +18,7 @@ from rrvglm._results.render import short_names
 _MOST_GROUPS = 20
 _FEW_NUMBERS = 6
 # Where colour stands for the rows, the arrows go without.
-_SLATE = "#606060"
+_SLATE = "#6B6B6B"
 
 
 def _stretch(table: pd.DataFrame, reach: float) -> float:
@@ -81,6 +81,12 @@ def _among(shown: int, total: int) -> str:
     return "" if shown == total else f"\n{shown} of {total:,} named"
 
 
+def _names(labels: pd.Index, flat: bool) -> list[str]:
+    """Where most names must be cut anyway, cut them further, or they would cover the plane."""
+    crowded = not flat and 2 * sum(len(str(label)) > 32 for label in labels) > len(labels)
+    return short_names(labels, 21 if crowded else 32)
+
+
 def _spread(points: Array, count: int) -> Array:
     """Return the positions of long vectors that are not all in one bundle."""
     lengths = np.linalg.norm(points, axis=1)
@@ -112,7 +118,7 @@ def draw(
     factors = _stretch(loadings, reach), _stretch(correlations, reach)
     tables = loadings * factors[0], correlations * factors[1]
     kept = [
-        table.set_axis(short_names(table.index)).iloc[
+        table.set_axis(_names(table.index, flat)).iloc[
             canvas.leading(table.to_numpy(), count) if flat else _spread(table.to_numpy(), count)
         ]
         for table, count in zip(tables, most, strict=True)

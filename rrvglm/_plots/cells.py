@@ -110,9 +110,10 @@ def _comparable_linear(fit: RowTables, arrays: Arrays, columns: Array) -> tuple[
     linear = fit._predictor.linear(arrays)[:, columns]
     specs = [fit._context.settings.specs[j] for j in columns]
     # Only then has the linear predictor a unit, which may differ between responses.
-    if len(columns) == 1 or not any(spec.free_scale and spec.link != "Log" for spec in specs):
-        return linear, "Linear predictor"
+    units = any(spec.free_scale and spec.link != "Log" for spec in specs)
     varies = np.ptp(linear, axis=0) > 0
+    if len(columns) == 1 or not units or not varies.any():
+        return linear, "Linear predictor"
     scores = np.where(varies, (linear - linear.mean(axis=0)) / linear.std(axis=0), 0.0)
     return scores, "Linear predictor, standardized for each response"
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from rrvglm._arrays import Array
 from rrvglm._plots import canvas
@@ -54,6 +55,10 @@ def _set_abscissa(ax: Axes, name: str, values: pd.Series) -> None:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())), linscale=0.5)
     elif len(positive):
         ax.set_xscale("log")
+        if positive.max() < 300 * positive.min():
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter("")
     if name == "lam":
         ax.xaxis.set_inverted(True)  # simple models stand on the left, as they do with ranks
 

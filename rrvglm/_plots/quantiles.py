@@ -9,7 +9,7 @@ from rrvglm._arrays import Array
 from rrvglm._likelihood.distributions import PowerVariance
 from rrvglm._likelihood.specs import FamilySpec
 
-# With more claims than this in a compound Poisson sum, the saddlepoint is good to four digits.
+# With more claims than this in a compound Poisson sum, the saddlepoint stands in for it.
 _LONGEST_SERIES = 60
 
 

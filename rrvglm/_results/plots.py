@@ -134,8 +134,11 @@ class Plots(Features, RowTables):
             features, color = features[present], None if color is None else color[present]
         titles = list(features.columns)
         if kind == "decorrelated" and self.rank > 1:
-            shares = self.rank_diagnostics()["variance_share"]
-            titles = [f"{name} ({shares[name]:.0%} of the features' variance)" for name in titles]
+            # rank_diagnostics has these shares too, but refits at every rank for its deviances.
+            turn = self._components().turn
+            variance = (turn * (self._moments.second @ turn)).sum(axis=0)
+            shares = zip(titles, variance[places] / variance.sum(), strict=True)
+            titles = [f"{name} ({share:.0%} of the features' variance)" for name, share in shares]
         loadings, word = self._comparable_loadings(kind)
         arrows = self.feature_correlations(kind).iloc[:, places].dropna()
         word = word.replace("standardized", "std.")

@@ -27,6 +27,7 @@ _GAP = 2
 _ROW_NAME, _COLUMN_NAME, _HEADER_VALUE = 34, 18, 16
 
 _NUMBER = re.compile(r"[+-]?((\d[\d,]*\.?\d*|\.\d+)(e[+-]?\d+)?%?|inf)", re.ASCII | re.IGNORECASE)
+_WORD = re.compile(r"[^\W_]{3,}")
 _SYMBOLS = {"<": "<", ">": ">", "|": "|", "≤": r"\leq", "≥": r"\geq", "×": r"\times", "−": "-"}
 _SYMBOLS |= {"λ": r"\lambda", "σ": r"\sigma", "χ": r"\chi", "η": r"\eta", "²": "^2"}
 _LATEX = str.maketrans(
@@ -133,11 +134,14 @@ def html_card(title: str, facts: list[tuple[str, str]], table: pd.DataFrame | No
 def short_names(names: Iterable[object], room: int = 32) -> list[str]:
     """Return names as printable text of limited width, still distinct if they were."""
     texts = [_visible(str(name)) for name in names]
-    # An ending that all the long names share says nothing about any of them.
-    long = {text[::-1] for text in texts if _size(text) > room}
-    shared = next((k for k, ends in enumerate(zip(*long, strict=False)) if len(set(ends)) > 1), 0)
-    if shared > 3:
-        texts = [text[:-shared] + "…" if text[::-1] in long else text for text in texts]
+    # A word that all the long names share says nothing about any of them.
+    long = {text: _WORD.findall(text) for text in texts if _size(text) > room}
+    if len(long) > 2:
+        shared = set.intersection(*map(set, long.values()))
+        marked = {t: _WORD.sub(lambda w: "…" if w[0] in shared else w[0], t) for t in long}
+        brief = {text: re.sub(r"[_ .-]*…[_ .…-]*", "…", rest) for text, rest in marked.items()}
+        if len(set(brief.values())) == len(long):
+            texts = [brief.get(text, text) for text in texts]
     return _shorten(texts, room)
 
 

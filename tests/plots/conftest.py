@@ -9,6 +9,7 @@ from rrvglm import RRVGLM
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    plt.close("all")  # the examples in docstrings leave theirs open
     yield
     plt.close("all")
 

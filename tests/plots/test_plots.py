@@ -92,7 +92,8 @@ def test_biplot_draws_the_tables_at_the_stated_factors(results, ax, kind):
     assert_allclose(found.loc[wanted.index], wanted)
     arrows = ax.collections[-1]
     assert_allclose(np.column_stack([arrows.U, arrows.V]), found.iloc[12:])
-    assert ax.get_xlabel().startswith("RR3")
+    share = f" ({results.rank_diagnostics().variance_share.RR3:.0%} of the features' variance)"
+    assert ax.get_xlabel() == "RR3" + share * (kind == "decorrelated")
 
 
 def test_biplot_of_one_component(results, ax):
@@ -151,6 +152,15 @@ def test_names_are_not_mathtext():
         with mpl.rc_context({"svg.fonttype": "none"}):
             figure.savefig(svg, format="svg")
         assert r">$\bad{$" in svg.getvalue()
+
+
+def test_long_names_keep_the_words_that_differ(ax):
+    sim = datasets.simulate(m=3)
+    names = [
+        f"mean_of_the_daily_record_{gas}_at_the_nearest_station" for gas in ("co2", "no2", "so2")
+    ]
+    RRVGLM(sim.endog.set_axis(names, axis=1), sim.exog).fit(1).plot_loadings(ax=ax)
+    assert sorted(ticks(ax)) == [f"…of…{gas}_at…" for gas in ("co2", "no2", "so2")]
 
 
 @pytest.mark.parametrize("of", ["loadings", "feature_weights", "feature_correlations"])
