@@ -92,7 +92,7 @@ def ridge(folder: Path) -> Rows:
 
 @case
 def full_rank(folder: Path) -> Rows:
-    """CAL500: binomial, 502×68×174, full rank; the objective is of the labels with a finite optimum"""
+    """CAL500: binomial, 502×68×174, full rank; objective of the labels not separated"""
     y, x = public_data.cal500(folder)
     ours = timed("rrvglm", lambda: RRVGLM(y, x, BINOMIAL).fit())
     finite, design = ~ours.result._estimate.separated, sm.add_constant(x.to_numpy())

@@ -16,6 +16,7 @@ from scipy import linalg
 
 from rrvglm._arrays import Array, Matrix, dense
 from rrvglm._likelihood.columns import Columns, shift_columns
+from rrvglm._likelihood.products import times
 from rrvglm._likelihood.rows import Block, Rows, add, spans_of
 
 # Below this ratio of eigenvalues a Gram matrix has lost too many digits to be used alone.
@@ -60,11 +61,11 @@ class Projection(NamedTuple):
             x, z = shift_columns(x, self.x_shift), z - self.z_shift
         features = z * self.from_z if z.shape[1] == 1 else z @ self.from_z
         if rank := self.from_x.shape[1]:
-            features[:, -rank:] += x @ self.from_x
+            features[:, -rank:] += times(x, self.from_x)
         return features
 
 
-def _times(matrix: Array, factor: Array, transpose: bool = False) -> Array:
+def _scaled(matrix: Array, factor: Array, transpose: bool = False) -> Array:
     """Multiply by a matrix, or by a diagonal one given as a vector."""
     if matrix.ndim == 1:
         return matrix[:, None] * factor
@@ -97,21 +98,21 @@ class Basis:
 
     def project(self, a: Array) -> Projection:
         """Return the map from a block to Z and the features of a."""
-        return Projection(_times(self.to_x, a), np.hstack([self.columns.to_z, -self.shift @ a]))
+        return Projection(_scaled(self.to_x, a), np.hstack([self.columns.to_z, -self.shift @ a]))
 
     def pull_back(self, x_sums: Array, z_sums: Array) -> Array:
         """Return design'·T, given x'·T and z'·T."""
-        return _times(self.to_x, x_sums, transpose=True) - self.shift.T @ z_sums
+        return _scaled(self.to_x, x_sums, transpose=True) - self.shift.T @ z_sums
 
     def export(self, factors: Factors) -> Factors:
         """Return coefficients of x/scale and Z, which mean the same in every basis."""
-        left = _times(self.rotation, factors.a)
+        left = _scaled(self.rotation, factors.a)
         return Factors.of(left, factors.g - factors.v @ (self.columns.absorbed @ left).T, factors.v)
 
     def adopt(self, exported: Factors) -> Factors:
         """Undo `export`."""
         g = exported.g + exported.v @ (self.columns.absorbed @ exported.a).T
-        return Factors.of(_times(self.rotation, exported.a, transpose=True), g, exported.v)
+        return Factors.of(_scaled(self.rotation, exported.a, transpose=True), g, exported.v)
 
     def narrow(self, a: Array) -> tuple[Rows, Projection]:
         """Return rows whose x is the features of a, and the projection that goes with them."""
@@ -127,7 +128,7 @@ class Basis:
         keep = np.flatnonzero(values > 1e-14 * values.max(initial=0.0))[::-1]
         turn = vectors[:, keep]
         shift = np.zeros((len(self.shift), len(keep)))
-        rotation = _times(self.rotation, directions @ turn)
+        rotation = _scaled(self.rotation, directions @ turn)
         return Basis(rows, self.columns, turn, shift, np.sqrt(values[keep]), rotation, True)
 
 
@@ -195,7 +196,7 @@ def _tall_rotation(plain: Basis, live: Array) -> tuple[Array, Array]:
     # A second pass, over the nearly orthogonal columns, recovers the digits that squaring lost.
     turn = np.zeros((len(live), len(values)))
     turn[live] = vectors / norms[:, None]
-    gram = plain.rows.sum(_design_gram, _times(plain.to_x, turn), plain.shift @ turn)
+    gram = plain.rows.sum(_design_gram, _scaled(plain.to_x, turn), plain.shift @ turn)
     lengths = np.maximum(np.sqrt(np.diag(gram)), 1e-100)
     inner, mixing = np.linalg.eigh(gram / lengths / lengths[:, None])
     factor = (mixing * np.sqrt(np.where(inner > 1e-13, inner, 0))).T * lengths @ vectors.T
@@ -235,7 +236,7 @@ def rotated_basis(plain: Basis) -> Basis:
         d, vectors = _tall_rotation(plain, live)
     rotation = np.zeros((len(live), len(d)))
     rotation[live] = vectors
-    to_x, shift = _times(plain.to_x, rotation), plain.shift @ rotation
+    to_x, shift = _scaled(plain.to_x, rotation), plain.shift @ rotation
     if wide and whole is not None:
         # The rotated design is the smaller one, so it is worth holding.
         rows = rows.map(_with_x, design_rows(whole, to_x, shift))

@@ -117,6 +117,19 @@ def stable_inverse(blocks: Array, jitter: float = 1e-14) -> Array:
 
 def stable_solve(blocks: Array, vectors: Array) -> Array:
     """Solve a stack of positive semidefinite systems, one vector each."""
+    if blocks.shape[1] > 24:
+        # At this size a loop of Cholesky solves, which need no scaling, beats NumPy's batched LU.
+        found, failed = np.empty_like(vectors), np.zeros(len(blocks), dtype=bool)
+        for i, block in enumerate(blocks):
+            root, found[i], status = linalg.lapack.dposv(block.T, vectors[i], lower=True)
+            failed[i] = status or not (root.diagonal() ** 2 > 1e-12 * block.diagonal()).all()
+        if failed.any():
+            found[failed] = _scaled_solve(blocks[failed], vectors[failed])
+        return found
+    return _scaled_solve(blocks, vectors)
+
+
+def _scaled_solve(blocks: Array, vectors: Array) -> Array:
     scale, scaled = _equilibrate(blocks, 1e-14)
     return np.linalg.solve(scaled, (vectors * scale)[:, :, None])[:, :, 0] * scale
 

@@ -49,6 +49,10 @@ class FamilySpec:
         return self.name in ("Gaussian", "Gamma", "InverseGaussian", "Tweedie")
 
     @property
+    def binary(self) -> bool:
+        return self.name == "Binomial"
+
+    @property
     def estimates_alpha(self) -> bool:
         return self.name == "NegativeBinomial" and self.parameter is None
 

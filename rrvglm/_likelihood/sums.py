@@ -12,6 +12,7 @@ from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Basis, Factors, Projection
 from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import column_sums
+from rrvglm._likelihood.products import transposed_times
 from rrvglm._likelihood.rows import Block, Tile, add, spans_of
 
 # Beyond this order, the classes' joint curvature costs more than it saves as a preconditioner.
@@ -35,24 +36,37 @@ class Curvature(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _pairs(size: int) -> tuple[Array, Array, Array]:
+def _places(size: int) -> Array:
+    """Return where each cell of a symmetric matrix is among the `_products`."""
     first, second = np.triu_indices(size)
     places = np.empty((size, size), dtype=int)
     places[first, second] = places[second, first] = np.arange(len(first))
-    return first, second, places
+    return places
+
+
+def _products(rows: Array) -> Array:
+    """Return the product of each row with itself and with each later one."""
+    size, end = len(rows), 0
+    found = np.empty((size * (size + 1) // 2, rows.shape[1]))
+    for i, row in enumerate(rows):
+        start, end = end, end + size - i
+        np.multiply(row, rows[i:], out=found[start:end])
+    return found
 
 
 def weighted_grams(features: Array, weights: Array) -> Array:
     """Return features'·diag(w)·features for each column w of weights, as (m, s, s)."""
     (n, s), m = features.shape, weights.shape[1]
     across = np.ascontiguousarray(features.T)
-    if s > 8 and m < 50:
-        return np.stack([(across * column) @ features for column in weights.T])
+    if s > 8 and m < 30 and weights.min(initial=0.0) >= 0:
+        grams, scaled = np.empty((m, s, s)), np.empty_like(across)
+        for gram, roots in zip(grams, np.sqrt(weights.T, order="C"), strict=True):
+            np.multiply(across, roots, out=scaled)
+            np.matmul(scaled, scaled.T, out=gram)
+        return grams
     # One product serves all responses, at the price of forming the features' products.
-    first, second, places = _pairs(s)
-    spans = spans_of(n, max(4e5 / max(len(first), 1), 64))
-    packed = add(weights[i].T @ (across[first, i] * across[second, i]).T for i in spans)
-    return packed[:, places]
+    spans = spans_of(n, max(1.3e6 / (s * s + 1), 256))
+    return np.take(add(weights[i].T @ _products(across[:, i]).T for i in spans), _places(s), axis=1)
 
 
 def row_products(left: Array, right: Array) -> Array:
@@ -106,7 +120,7 @@ def _factored(block: Block, loss: Loss, projection: Projection, own: Array, bend
         if bend and curvature is not None:
             part = _tile_curvature(features[tile.rows], tile, curvature, loss.coupled)
             curvatures = add((curvatures, part))
-    return value, own_gradient, block.x.T @ along, block.z.T @ along, curvatures
+    return value, own_gradient, transposed_times(block.x, along), block.z.T @ along, curvatures
 
 
 def factored_gradient(
@@ -135,7 +149,7 @@ def _full(block: Block, loss: Loss, projection: Projection, own: Array | None, b
         if bend and curvature is not None:
             part = _tile_curvature(features[tile.rows, :k], tile, curvature, loss.coupled)
             curvatures = add((curvatures, part))
-    return value, block.x.T @ gradients, block.z.T @ gradients, curvatures
+    return value, transposed_times(block.x, gradients), block.z.T @ gradients, curvatures
 
 
 class FullGradient(NamedTuple):

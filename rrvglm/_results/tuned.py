@@ -91,7 +91,7 @@ class TunedResults(RRVGLMResults, TuningPlots):
         short = {"explained_deviance": "expl. dev.", "error_rate": "error"}
         best = best.rename(columns=lambda c: "std err" if c.endswith("_se") else short.get(c, c))
         formats = dict.fromkeys(best.columns[best.columns.str.contains("cv_")], ".6g")
-        formats |= {"lam": ".3g", "ridge": ".3g", "std err": ".3g"}
+        formats |= {"lam": ".4g", "ridge": "g", "std err": ".5g"}
         title = (
             f"{tuning.folds}-fold {tuning.method}, criterion {tuning.criterion}: the best ranks "
             f"among {len(table)} candidates ({tuning.method.lower()}_table)"

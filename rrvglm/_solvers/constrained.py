@@ -47,9 +47,11 @@ def _unconstrained(space: Workspace, wanted: Array) -> tuple[Array, Factors] | N
     known, own = space.cache.get("separable", (np.full(space.m, -1), own))
     new = wanted & (known < 0)
     if new.any():
-        fit = fit_full_rank(space, np.zeros(space.m), Options(), origin, only=new).factors
-        known = np.where(new, runaway(space, fit, shared=False), known)
-        own = np.where(new[:, None], np.hstack([fit.g, fit.v @ fit.a.T]), own)
+        fit = fit_full_rank(space, np.zeros(space.m), Options(), origin, only=new)
+        known = np.where(new, fit.separated | runaway(space, fit.factors, shared=False), known)
+        reached = np.hstack([fit.factors.g, fit.factors.v @ fit.factors.a.T])
+        # A fit that was left on its way out is carried the rest of the way.
+        own = np.where(new[:, None], reached * np.where(fit.separated, 1e6, 1.0)[:, None], own)
         space.cache["separable"] = known, own
     return wanted & (known == 1), Factors(np.eye(basis.q), own)
 
@@ -169,15 +171,16 @@ def _full(space: Workspace, ridge: float, options: Options, start: Factors) -> S
     gap = (options.tol or 0.0) * fit.objective
     if fit.solver != "Newton":
         gap = space.tolerance(options) * fit.objective
-    found = runaway(space, fit.factors, shared=fit.solver != "Newton", gap=gap)
+    found = fit.separated | runaway(space, fit.factors, shared=fit.solver != "Newton", gap=gap)
     if not found.any():
         return fit
     # At full rank the responses are separate problems, so only those that need a ridge get it.
     small = rescue_ridge(space)
     ridged = np.ones_like(found) if space.loss.coupled else found
     origin, reached = space.origin, fit.factors
-    slopes = np.where(ridged, origin.a @ origin.v.T, reached.a @ reached.v.T)
-    restart = Factors.of(slopes, np.where(ridged[:, None], origin.g, reached.g), np.eye(space.m))
+    too_far = ridged & ~fit.separated
+    slopes = np.where(too_far, origin.a @ origin.v.T, reached.a @ reached.v.T)
+    restart = Factors.of(slopes, np.where(too_far[:, None], origin.g, reached.g), np.eye(space.m))
     only = ridged if fit.solver == "Newton" else None
     again = fit_full_rank(space, small * ridged, options, restart, only)
     return replace(again, ridge=small, separated=found, rescued=True, ridged=ridged)

@@ -131,7 +131,10 @@ class Factored:
         along = self.curvature.along(point.v) * (typical / self.space.basis.columns.total)
         both = along + in_a
         both += np.diag(1e-12 * np.diag(both) + 1e-14 * np.trace(both) + 1e-200)
-        shares, self.turn = linalg.eigh(along, both, check_finite=False)
+        shares, self.turn, failed = linalg.lapack.dsygv(along, both)
+        if failed:
+            # Where classes are fitted all but exactly, their curvature is rounding noise.
+            shares, self.turn = np.ones(self.rank), np.diag(np.abs(np.diag(both)) ** -0.5)
         shares = np.clip(shares, 0, 1)
         self.diagonal = np.outer(squares / typical, shares) + np.maximum(1 - shares, 1e-20)
         inner = (point.a.T * self.diagonal.T[:, None, :]) @ point.a

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from rrvglm._arrays import Array
@@ -11,6 +13,7 @@ from rrvglm._likelihood.sums import Curvature, full_gradient
 from rrvglm._solvers.factored import centre, solve_own
 from rrvglm._solvers.glm import fit_batch
 from rrvglm._solvers.lbfgs import Descent
+from rrvglm._solvers.separation import sorted_out
 from rrvglm._solvers.workspace import Options, Solution, Workspace
 
 
@@ -73,6 +76,7 @@ def fit_full_rank(
 ) -> Solution:
     """Fit every response with its own ridge. Those outside `only` are at their optimum already.
 
+    Responses marked as separated were proved to be so, and were left on their way out.
     The factors have an identity matrix on one side; `Workspace.trim` finds their rank.
     """
     problem, basis = space.problem, space.basis
@@ -89,12 +93,30 @@ def fit_full_rank(
         history = {"objective": run.objectives, "gap": run.gaps}
         if run.converged or options.maxiter or not np.isfinite(ratio):
             factors = Factors.of(slopes, g, np.eye(space.m))
-            return Solution(space, factors, run.value, run.converged, history, "L-BFGS")
+            return Solution(
+                space,
+                factors,
+                run.value,
+                run.converged,
+                history,
+                "L-BFGS",
+                separated=np.zeros(space.m, dtype=bool),
+            )
         only = None
 
     identity = np.eye(basis.q)
     batch, own = space.batch(identity, ridges[:, None]), np.hstack([g, slopes.T])
-    fit = fit_batch(batch, own, tol=options.tol or 1e-18, maxiter=options.maxiter or 200, only=only)
+    solve = partial(fit_batch, batch, tol=options.tol or 1e-18, maxiter=options.maxiter or 200)
+    # A binary response with this little deviance left is most likely separated, and can stop.
+    binary = problem.settings.where("binary") & (ridges == 0)
+    enough = np.where(binary, 0.5 * space.weight / np.maximum(problem.totals.observed, 1), -np.inf)
+    fit = solve(own, only=only, enough=enough if binary.any() else -np.inf)
+    apart = ~fit.converged & (fit.values < enough)
+    if apart.any():
+        proved = sorted_out(space, Factors(identity, fit.own))
+        if (apart & ~proved).any():
+            fit = solve(own, only=only)
+        apart &= proved
     factors = Factors(identity, fit.own)
     value, rest = float(fit.values.sum()), 0.0
     if only is not None:
@@ -102,4 +124,6 @@ def fit_full_rank(
         rest = value - fit.objectives[-1]
     history["objective"] += [part + rest for part in fit.objectives]
     history["gap"] += fit.gaps
-    return Solution(space, factors, value, bool(fit.converged.all()), history, "Newton")
+    return Solution(
+        space, factors, value, bool(fit.converged.all()), history, "Newton", separated=apart
+    )

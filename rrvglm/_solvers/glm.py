@@ -69,8 +69,10 @@ def _evaluate(batch: Batch, own: Array, columns: Array) -> tuple[Array, Array, A
     value, gradient, second = batch.rows.sum(_sums, loss, batch.projection, own, free, some)
     pull = batch.penalty[columns] * own[:, :free]
     value = value + batch.constant[columns] + 0.5 * (pull * own[:, :free]).sum(axis=1)
-    if pull.any() or loss.coupled or batch.penalty.any():
-        second = add_own(second, batch.penalty[columns, :, None] * np.eye(free), len(columns))
+    if loss.coupled:
+        second = add_own(second, batch.penalty[:, :, None] * np.eye(free), m)
+    else:
+        second[:, range(free), range(free)] += batch.penalty[columns]
     groups = len(second)
     return value.reshape(groups, -1).sum(axis=1), (gradient + pull).reshape(groups, -1), second
 
@@ -82,8 +84,12 @@ def fit_batch(
     tol: float = 1e-16,
     maxiter: int = 200,
     only: Array | None = None,
+    enough: Array | float = -np.inf,
 ) -> BatchFit:
-    """Minimize each response's objective; those that have converged drop out of the batch."""
+    """Minimize each response's objective; those that have converged drop out of the batch.
+
+    So do those whose objective falls below `enough`, without having converged.
+    """
     m, free = batch.penalty.shape
     width = m if batch.loss.coupled else 1
     members = np.arange(m).reshape(-1, width)
@@ -104,7 +110,7 @@ def fit_batch(
         trial = own[columns] + np.repeat(steps[groups], width)[:, None] * direction[columns]
         value, gradient, second = _evaluate(batch, trial, columns)
         better = np.isfinite(value) & (value <= values[groups] + ROUNDING * magnitude[groups])
-        better &= np.isfinite(second.sum(axis=(1, 2)) + gradient.sum(axis=1))
+        better &= np.isfinite(np.einsum("gii->g", second) + gradient.sum(axis=1))
         steps[groups] = np.where(better, 1.0, 0.3 * steps[groups])
 
         moved = groups[better]
@@ -124,7 +130,7 @@ def fit_batch(
         # Rounding can stop progress just short of a tight tolerance.
         met = (gaps <= tol * scale) | ((stuck | stalled) & (gaps <= 1e-11 * scale))
         converged |= active & met & np.isfinite(values)
-        active &= ~converged & ~stalled
+        active &= ~converged & ~stalled & (values >= enough)
         objectives.append(float(values[wanted].sum()))
         history.append(float(gaps[wanted].sum()))
     shares = np.repeat(values / width, width)

@@ -102,6 +102,21 @@ def pull_left(space: Workspace, factors: Factors, runaway_fit: Factors) -> Array
     return space.basis.rows.sum(_pull_left, space.loss, 100 * space.tail_floor, points)
 
 
+def _count_unsorted(tile: Tile, eta: Array, loss: Loss) -> Array:
+    own = eta if tile.offset is None else eta - tile.offset
+    return tile.weigh(1.0 * (own * loss.outward(tile.y) <= 0)).sum(axis=0)
+
+
+def sorted_out(space: Workspace, factors: Factors) -> Array:
+    """Return the mask of binary responses whose every row is on its own side of zero.
+
+    Scaling such a fit up lowers every cell's loss, which proves separation without converging.
+    """
+    at = space.basis.project(factors.a), factors.own
+    unsorted = sum_cells(space.basis.rows, *at, _count_unsorted, space.loss)
+    return (unsorted == 0) & ~space.unvarying & (not space.loss.coupled)
+
+
 def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.0) -> Array:
     """Return the mask of responses that an unpenalized fit would carry off to infinity.
 

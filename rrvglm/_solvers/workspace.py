@@ -161,7 +161,7 @@ class Workspace:
         if options.tol is not None:
             return options.tol
         cells = self.problem.totals.rows * self.m
-        return float(np.clip(1e-18 * cells * options.share, 1e-16, 1e-11 * options.share))
+        return float(np.clip((cells / 1e3) ** 2.7, 1, 1e5) * 1e-16 * options.share)
 
     def batch(self, a: Array, ridge: Array | float = 0.0, free: bool = True) -> Batch:
         """Return the GLMs on Z and the features of a; unless `free`, their loadings stay."""

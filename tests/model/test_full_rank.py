@@ -265,6 +265,6 @@ def test_prediction_intervals():
     for j in y:
         with np.errstate(divide="ignore"):
             theirs = glm(y[j], x, F.Gamma()).get_prediction(sm.add_constant(x)[:5])
-        theirs = theirs.summary_frame(0.1).to_numpy()
+            theirs = theirs.summary_frame(0.1).to_numpy()
         assert_allclose(ours.loc[j].iloc[:, :2], theirs[:, :2], rtol=1e-6)
         assert_allclose(ours.loc[j].iloc[:, 2:], np.sort(theirs[:, 2:]), rtol=1e-6)

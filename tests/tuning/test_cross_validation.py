@@ -128,7 +128,7 @@ def test_the_error_rate_and_the_standard_error(family):
 
 
 def test_one_standard_error_takes_the_lowest_rank_within_it():
-    sim = datasets.simulate(80, 6, 6, 3, signal=0.45)
+    sim = datasets.simulate(80, 6, 6, 3, signal=0.3)
     table = RRVGLM(sim.endog, sim.exog).fit_cv(criterion="1se").cv_table
     best = table.loc[table["cv_deviance"].idxmin()]
     near = table[table["cv_deviance"] <= best["cv_deviance"] + best["cv_deviance_se"]]
