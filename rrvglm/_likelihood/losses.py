@@ -291,8 +291,11 @@ class BinomialLogit(_Proportions):
 
     def derivatives(self, eta: Array, y: Array, curvature: bool = False) -> Derivatives:
         if eta.max(initial=0.0) > _LARGEST_EXPONENT:
-            value = np.logaddexp(0, eta) - y * eta
-            return Derivatives(value, self.mean(eta) - y, self.mean_slope(eta))
+            # That far out the loss is a straight line.
+            near = np.clip(eta, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            beyond = eta - near
+            value, gradient, bend = self.derivatives(near, y, curvature)
+            return Derivatives(value + gradient * beyond, gradient, bend)
         mu = np.exp(eta)
         total = mu + 1
         mu /= total

@@ -169,6 +169,12 @@ class Problem:
         gram = self._order / 40 if per_row == self.p else 3 * per_row
         return self.totals.stored * gram + 0.2 * self._order**3
 
+    def gram_cost(self, basis: Basis) -> float:
+        """Rough nanoseconds to form and diagonalize a weighted Gram matrix in a basis."""
+        if basis.rows is self.rows:
+            return 2 * self.rotation_cost
+        return self.totals.rows * basis.q**2 / 20 + 0.4 * basis.q**3
+
     def evaluation_cost(self, rank: int, basis: Basis | None = None) -> float:
         """Rough nanoseconds for one value and gradient."""
         n, stored = self.totals.rows, self.totals.stored

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rrvglm._arrays import Array
+from rrvglm._arrays import Array, dense
 from rrvglm._likelihood.basis import Basis, Factors, Projection
 from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import column_sums
@@ -174,6 +174,25 @@ def full_gradient(
     g = z_sums.T @ basis.columns.to_z
     slopes = basis.pull_back(x_sums, z_sums)
     return FullGradient(value, slopes, g, Curvature(*second) if curvature else None)
+
+
+def _bent_gram(block: Block, loss: Loss, projection: Projection, own: Array, mix: Array) -> Any:
+    features, weights = projection.apply(block.x, block.z), np.empty((len(block), 1))
+    for tile in block.tiles():
+        cells = np.asarray(loss.derivatives(tile.linear(features, own), tile.y, True).curvature)
+        weights[tile.rows, 0] = tile.weigh(cells * (1 - cells) if loss.coupled else cells) @ mix
+    x, z = block.x * np.sqrt(weights), block.z * np.sqrt(weights)
+    return weights.sum(), dense(x.T @ x), x.T @ z, z.T @ z
+
+
+def bent_gram(basis: Basis, loss: Loss, factors: Factors, mix: Array) -> Array:
+    """Return the design's Gram matrix, each row weighed by its curvature relative to the mean.
+
+    `mix` says how much each response counts in a row's curvature.
+    """
+    total, xx, xz, zz = basis.rows.sum(_bent_gram, loss, basis.project(factors.a), factors.own, mix)
+    half = basis.pull_back(xx, xz.T).T, basis.pull_back(xz, zz).T
+    return basis.pull_back(*half) * (basis.columns.total / total)
 
 
 def _cells(block: Block, projection: Projection, own: Array, function: Any, *args: Any) -> Any:

@@ -94,11 +94,12 @@ def _finish(space: Workspace, objective: Factored, run: Descent, tol: float, max
         previous, size = size, _size(space, point)
         found = none
         # A fit that has not converged must also keep growing, stage after stage.
-        if ended or size > 1.01 * previous:
+        absurd = size > 1e3 * np.sqrt(space.basis.columns.total * space.m)
+        if ended or absurd or size > 1.01 * previous:
             gap = tol * max(run.value, space.floor)
             found = separable(space, runaway(space, point, shared=True, gap=gap))
         strikes = strikes + 1 if found.any() else 0
-        if ended or strikes == 2:
+        if ended or strikes + absurd >= 2:
             return found
         if run.iterations >= maxiter:
             return found if maxiter >= MAXITER else none

@@ -24,7 +24,7 @@ from rrvglm._likelihood.information import (
     stable_inverse,
 )
 from rrvglm._likelihood.losses import Loss
-from rrvglm._likelihood.sums import Curvature, factored_gradient
+from rrvglm._likelihood.sums import Curvature, bent_gram, factored_gradient
 from rrvglm._solvers.spectral import Spectral
 from rrvglm._solvers.workspace import Workspace, factor_svd
 from rrvglm.penalties import Nuclear
@@ -63,6 +63,10 @@ class Factored:
         self.exact_cost = information_cost(*size) / step_cost
         own = basis.k + rank
         self.refresh_cost = space.m * own**2 * (problem.totals.rows / 30 + own / 4) / step_cost
+        self.squares, self.reweigh_at = basis.d**2, np.inf
+        self.axes: Array | None = None
+        if basis.exact and basis.d.max() < 1e5 * basis.d.min() and not space.loss.quadratic:
+            self.reweigh_at = 10 + problem.gram_cost(basis) / step_cost
         self.curvature: Curvature | None = None
         self.exact: ArrowSolver | None = None
 
@@ -126,7 +130,10 @@ class Factored:
         self.own_inverse = stable_inverse(add_own(self.curvature.own, in_own, self.space.m), 1e-12)
 
         # The curvature in row i of a is d_i²·along + in_a; one r×r pencil inverts them all.
-        squares = self.space.basis.d**2
+        if iteration >= self.reweigh_at:
+            self._reweigh(point)
+            self.reweigh_at = 3 * iteration
+        squares = self.squares
         typical = float(squares.mean())
         along = self.curvature.along(point.v) * (typical / self.space.basis.columns.total)
         both = along + in_a
@@ -137,9 +144,19 @@ class Factored:
             shares, self.turn = np.ones(self.rank), np.diag(np.abs(np.diag(both)) ** -0.5)
         shares = np.clip(shares, 0, 1)
         self.diagonal = np.outer(squares / typical, shares) + np.maximum(1 - shares, 1e-20)
-        inner = (point.a.T * self.diagonal.T[:, None, :]) @ point.a
-        self.span, self.span_inverse = point.a, _OVERLAP * stable_inverse(inner, 1e-10)
+        self.span = point.a if self.axes is None else self.axes.T @ point.a
+        inner = (self.span.T * self.diagonal.T[:, None, :]) @ self.span
+        self.span_inverse = _OVERLAP * stable_inverse(inner, 1e-10)
         return int(max(_REFRESH, iteration // 5, self.refresh_cost)) if iteration else 2
+
+    def _reweigh(self, point: Factors) -> None:
+        """Turn to the axes of the rows that still have curvature; well-fitted rows have none."""
+        basis = self.space.basis
+        leverage = (np.linalg.qr(point.v)[0] ** 2).sum(axis=1)
+        gram = bent_gram(basis, self.space.loss, point, leverage)
+        if np.isfinite(gram).all():
+            squares, self.axes = np.linalg.eigh(gram)
+            self.squares = np.maximum(squares, 1e-13 * squares[-1])
 
     def _exact_solver(self, point: Factors, in_a: Array, in_own: Array) -> ArrowSolver:
         basis, loss, m = self.space.basis, self.space.loss, self.space.m
@@ -158,9 +175,10 @@ class Factored:
         if self.exact is not None:
             a, own = self.exact.step(*parts)
         else:
-            turned = parts.a @ self.turn
+            turned = (parts.a if self.axes is None else self.axes.T @ parts.a) @ self.turn
             within = self.span_inverse @ (turned.T @ self.span)[:, :, None]
             a = (turned / self.diagonal - self.span @ within[:, :, 0].T) @ self.turn.T
+            a = a if self.axes is None else self.axes @ a
             own = solve_own(self.own_inverse, parts.own)
         return self.pack(Factors(a, centre(own) if self.space.loss.coupled else own))
 

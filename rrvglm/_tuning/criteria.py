@@ -140,7 +140,7 @@ class Refitting:
         problem = self.problem
         # A fold's fit is only scored, so on large data it can stop well before the last digit.
         cells = problem.totals.rows * problem.m
-        tol = float(np.clip(1e-6 * (cells / 5e5) ** 2.5, 1e-14, 1e-6))
+        tol = float(np.clip(1e-5 * (cells / 5e5) ** 2.8, 1e-14, 1e-5))
         route = replace(route, options=replace(route.options, tol=tol))
         shared = problem.settings, self.reduction, problem.dispersion, self.classes
         refits = (Refit(problem.source, fold, *shared) for fold in self.folds)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rrvglm._solvers.closed_form import has_closed_form
 from rrvglm._solvers.workspace import Workspace
 from rrvglm._tuning.criteria import Leg, Projective, Refitting, Table, Verdict, least
 from rrvglm._tuning.paths import Route, Stop, Walk
@@ -15,7 +16,9 @@ from rrvglm.penalties import Frobenius, Rank
 
 _FIRST_RANKS = 8
 _FIRST_LAMS = 20
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 30
+# Rough nanoseconds for one gradient, beyond which the grid is explored more sparingly.
+_COSTLY = 2.5e6
 # A ridge on the edge matters if it beats its neighbour by this share of a standard error.
 _MATERIAL = 0.02
 
@@ -54,11 +57,13 @@ class Search:
         if ridges is None and isinstance(route.penalty, Frobenius):
             self.ridges = [0.0]  # lam is the ridge already
         self.ranks = list(range(min(_FIRST_RANKS, space.max_rank) + 1))
+        self.costly = not has_closed_form(space) and space.problem.evaluation_cost(5) > _COSTLY
         self.walks: dict[float, Walk] = {}
         self.found: dict[tuple[float, float], tuple[Stop, list[Score]]] = {}
 
     def run(self) -> Tuned:
-        ridges = self.ridges or first_ridges(self.unit)
+        # Small ridges are by far the slowest, so costly problems reach them only by extension.
+        ridges = self.ridges or first_ridges(self.unit)[: 2 if self.costly else None]
         self._add({ridge: self._first_values(ridge) for ridge in ridges})
         refined = not self.judge.refits or self.ridges is not None
         for _ in range(_MOST_ROUNDS):
@@ -66,15 +71,15 @@ class Search:
             best = least(verdict.scores, verdict.table)
             if not verdict.table["rank"][best]:
                 break
-            ridge = keys[best][0]
+            ridge, value = keys[best]
             more = self._further_values(keys, verdict, best)
             if not more and (beyond := self._further_ridge(keys, verdict, best)):
-                more = {beyond: self._first_values(beyond)}
+                more = {beyond: self._first_values(beyond, value)}
             if not more and not refined:
                 # Decades are too coarse for the held-out error, though not for PCV's ranking.
                 halves = (_rounded(ridge * 10**k) for k in (0.5, -0.5))
                 inner = [half for half in halves if min(self.walks) < half < max(self.walks)]
-                more, refined = {half: self._first_values(half) for half in inner}, True
+                more, refined = {half: self._first_values(half, value) for half in inner}, True
             if not more:
                 break
             self._add(more)
@@ -83,10 +88,15 @@ class Search:
         stops = [self.found[key][0] for key in keys]
         return Tuned(stops, table, verdict.chosen, self._edge_notes(keys, verdict))
 
-    def _first_values(self, ridge: float) -> list[float]:
+    def _first_values(self, ridge: float, best: float | None = None) -> list[float]:
+        """Open a ridge. Where fits are costly, a late one tries only the ranks beside the best."""
         walk = self.walks[ridge] = Walk(self.space, self.route, ridge)
         if self.route.penalty is None:
-            return sorted({0, *(self.values or self.ranks)})
+            ranks = self.values or self.ranks
+            if self.costly and self.values is None and best is not None:
+                place = self.ranks.index(int(best))
+                ranks = self.ranks[max(place - 1, 0) : place + 2]
+            return sorted({0, *ranks})
         lams = self.values or walk.default_lams(_FIRST_LAMS, _FIRST_RANKS)
         # No finite lam is sure to give rank 0 in every fold.
         null = not self.judge.refits and not walk.at(max(lams)).fit.factors.rank
@@ -133,16 +143,21 @@ class Search:
             if not self._at_far_end(keys, verdict, best):
                 return {}
             return {ridge: [own[-1] * 0.7**k for k in range(1, 5)]}
+        place, most = own.index(value), self.space.max_rank
         # One rank that fails to gain may be noise, so the last two count as the edge.
-        if value < own[-2] or own[-1] == self.space.max_rank:
+        if place >= len(own) - (1 if self.costly else 2) and own[-1] < most:
+            steps = (1.6, 2.5) if self.costly else (1.1, 1.2, 1.35, 1.5)
+            fresh = {min(int(np.ceil(step * own[-1])), most) for step in steps}
+        elif self.costly:
             return {}
-        for _ in range(4):
-            grown = max(self.ranks[-1] + 1, int(1.2 * self.ranks[-1]))
-            self.ranks = sorted({*self.ranks, min(grown, self.space.max_rank)})
-        # Ridges far from the best are left behind; their high ranks are the slowest to fit.
-        near = [other for other in self.walks if 1 / 11 < other / ridge < 11] if ridge else [ridge]
-        fresh = {r: [rank for rank in self.ranks if (r, rank) not in self.found] for r in near}
-        return {r: [*ranks] for r, ranks in fresh.items() if ranks}
+        else:
+            fresh = {int(value + other) // 2 for other in own[place - 1 : place + 2]} - set(own)
+        self.ranks = sorted({*self.ranks, *fresh})
+        # Ridges far from the best are left behind.
+        reach = 1 if self.costly else 11
+        near = [other for other in self.walks if ridge / reach <= other <= ridge * reach]
+        grid = {r: sorted(rank for rank in fresh if (r, rank) not in self.found) for r in near}
+        return {r: [*ranks] for r, ranks in grid.items() if ranks}
 
     def _ridge_edge(self, keys: list[tuple[float, float]], verdict: Verdict, row: int) -> int:
         """Return 1 or -1 if the row has the largest or smallest ridge and that matters, else 0."""
@@ -156,11 +171,10 @@ class Search:
     def _further_ridge(self, keys: list[tuple[float, float]], verdict: Verdict, best: int) -> float:
         side = 0 if self.ridges is not None else self._ridge_edge(keys, verdict, best)
         # PCV leans to small ridges whatever the truth, and only tall data can afford them.
-        tall = 10 * len(self.space.problem.columns.scale) <= self.space.problem.totals.frequency
-        if not side or (side < 0 and not self.judge.refits and not tall):
-            return 0.0
+        tall = 10 * self.space.problem.p <= self.space.problem.totals.frequency
+        lowest = 1e-6 if self.judge.refits else 1e-3 if tall else 1e-2
         ridge = _rounded(keys[best][0] * 10.0**side)
-        return ridge if 5e-7 < ridge / self.unit < 2e4 else 0.0
+        return ridge if side and lowest / 2 < ridge / self.unit < 2e4 else 0.0
 
     def _edge_notes(self, keys: list[tuple[float, float]], verdict: Verdict) -> list[str]:
         row, notes = verdict.chosen, []
