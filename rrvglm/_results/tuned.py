@@ -102,6 +102,12 @@ class TunedResults(RRVGLMResults, TuningPlots):
                 "PCV is a tuning score and not a held-out error: its directions have seen every "
                 "row. fit_cv() gives a held-out error."
             )
+            other = table["rank"].iloc[table["pcv_aic"].argmin()]
+            if tuning.criterion == "bic" and other > 2 * self.rank + 2:
+                notes.append(
+                    f"BIC charges much for a rank when there are many predictors: AIC would take "
+                    f"rank {other}. For prediction, use fit_cv() or reduce_to=."
+                )
         if not table["converged"].iloc[tuning.chosen] and self.converged:
             notes.append("The chosen model did not converge in every fold.")
         return [section(title, best.set_axis(marks), **formats)], notes

@@ -16,7 +16,8 @@ from rrvglm._solvers.closed_form import closed_form, has_closed_form
 from rrvglm._solvers.factored import Factored
 from rrvglm._solvers.full_rank import fit_full_rank, newton_cost
 from rrvglm._solvers.lbfgs import Descent
-from rrvglm._solvers.separation import pull_left, runaway, saturated
+from rrvglm._solvers.rescue import barely_held, rescue_ridge, separable
+from rrvglm._solvers.separation import runaway
 from rrvglm._solvers.starts import FEW, Above, Labelled, count_starts, resize, score_starts
 from rrvglm._solvers.workspace import Options, Solution, Start, Workspace
 
@@ -24,54 +25,6 @@ MAXITER = 3000
 # Starts are compared at this tolerance, and only the best goes further.
 _SCOUT_TOL = 1e-7
 _STAGE = 100
-
-
-def rescue_ridge(space: Workspace) -> float:
-    """Return 0.001, or less where small weights or unscaled predictors would make that large."""
-    columns, totals = space.basis.columns, space.problem.totals
-    squares = columns.norms[columns.norms > 0] ** 2 / totals.frequency
-    return 1e-3 * min(1.0, float(f"{squares.min(initial=1.0):.1g}"))
-
-
-def _unconstrained(space: Workspace, wanted: Array) -> tuple[Array, Factors] | None:
-    """Return which of some responses the whole design separates, and their full-rank fits.
-
-    None means that this is too costly to find out, or that the answer is all of them.
-    """
-    basis = space.basis
-    wide = basis.q + basis.k >= space.problem.totals.rows
-    if not wanted.any() or wide or space.loss.coupled or newton_cost(space) > 1e9:
-        return None
-    origin = space.origin
-    own = np.hstack([origin.g, origin.v @ origin.a.T])
-    known, own = space.cache.get("separable", (np.full(space.m, -1), own))
-    new = wanted & (known < 0)
-    if new.any():
-        fit = fit_full_rank(space, np.zeros(space.m), Options(), origin, only=new)
-        known = np.where(new, fit.separated | runaway(space, fit.factors, shared=False), known)
-        reached = np.hstack([fit.factors.g, fit.factors.v @ fit.factors.a.T])
-        # A fit that was left on its way out is carried the rest of the way.
-        own = np.where(new[:, None], reached * np.where(fit.separated, 1e6, 1.0)[:, None], own)
-        space.cache["separable"] = known, own
-    return wanted & (known == 1), Factors(np.eye(basis.q), own)
-
-
-def separable(space: Workspace, suspects: Array) -> Array:
-    """Keep the suspects that the whole design separates; no other can run off at any rank."""
-    found = _unconstrained(space, suspects)
-    return suspects if found is None else found[0]
-
-
-def _barely_held(space: Workspace, factors: Factors) -> Array:
-    """Return the responses that are separated in effect, although the rank keeps them finite.
-
-    A species absent from a group often ends so: with a spare component, its means there fall to
-    1e-5 or less and stop only because the component also serves the other responses a little.
-    """
-    found = _unconstrained(space, saturated(space, factors, np.full(space.m, 1e-3)))
-    if found is None or not found[0].any():
-        return np.zeros(space.m, dtype=bool)
-    return found[0] & (pull_left(space, factors, found[1]) < 0.01)
 
 
 def _size(space: Workspace, point: Factors) -> float:
@@ -182,7 +135,7 @@ def _full(space: Workspace, ridge: float, options: Options, start: Factors) -> S
     too_far = ridged & ~fit.separated
     slopes = np.where(too_far, origin.a @ origin.v.T, reached.a @ reached.v.T)
     restart = Factors.of(slopes, np.where(too_far[:, None], origin.g, reached.g), np.eye(space.m))
-    only = ridged if fit.solver == "Newton" else None
+    only = ridged if fit.solver == "Newton" and fit.converged else None
     again = fit_full_rank(space, small * ridged, options, restart, only)
     return replace(again, ridge=small, separated=found, rescued=True, ridged=ridged)
 
@@ -207,7 +160,8 @@ def fit_rank(
         if fit.separated.any() and options.rescue:
             again = _reduced(space, rank, rescue_ridge(space), options, warm)
             fit = replace(again, separated=fit.separated, rescued=True)
-        # Going that far out takes many steps, so quick fits are spared the test.
-        elif not ridge and fit.converged and len(fit.history["objective"]) > 25 and options.rescue:
-            fit = replace(fit, separated=_barely_held(space, fit.factors))
+        elif not ridge and fit.converged and options.rescue:
+            # Going that far out takes many steps, so quick fits to large data skip the test.
+            if len(fit.history["objective"]) > 25 or newton_cost(space) < 3e6:
+                fit = replace(fit, separated=barely_held(space, fit.factors))
     return replace(fit, factors=space.trim(fit.factors))

@@ -125,5 +125,11 @@ def fit_full_rank(
     history["objective"] += [part + rest for part in fit.objectives]
     history["gap"] += fit.gaps
     return Solution(
-        space, factors, value, bool(fit.converged.all()), history, "Newton", separated=apart
+        space,
+        factors,
+        value,
+        bool((fit.converged | apart).all()),
+        history,
+        "Newton",
+        separated=apart,
     )

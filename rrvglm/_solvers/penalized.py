@@ -15,9 +15,10 @@ from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Factors, Projection
 from rrvglm._likelihood.rows import Block
 from rrvglm._likelihood.sums import full_gradient
-from rrvglm._solvers.constrained import MAXITER, rescue_ridge, separable
+from rrvglm._solvers.constrained import MAXITER
 from rrvglm._solvers.factored import Factored
 from rrvglm._solvers.lbfgs import Descent
+from rrvglm._solvers.rescue import rescue_ridge, separable
 from rrvglm._solvers.separation import runaway
 from rrvglm._solvers.spectral import Spectral
 from rrvglm._solvers.workspace import Options, Solution, Workspace, factor_svd, thin_svd

@@ -15,10 +15,10 @@ from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import Settings
 from rrvglm._likelihood.rows import Rows, Tile
 from rrvglm._likelihood.sums import deviances, loss_constant, sum_cells
-from rrvglm._solvers.constrained import rescue_ridge
 from rrvglm._solvers.fitter import Fitter
 from rrvglm._solvers.glm import Batch, fit_batch
 from rrvglm._solvers.reduction import Reduction, refitter
+from rrvglm._solvers.rescue import rescue_ridge
 from rrvglm._solvers.workspace import ANCHOR, Solution, factor_svd
 from rrvglm._tuning.folds import Fold
 from rrvglm._tuning.paths import Route, Walk

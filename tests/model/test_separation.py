@@ -23,10 +23,11 @@ def warned(fit, *args, **keywords):
     return results, str(caught[0].message)
 
 
-def test_only_the_separated_response_is_changed_at_full_rank():
+@pytest.mark.parametrize("maxiter", [None, 500])
+def test_only_the_separated_response_is_changed_at_full_rank(maxiter):
     sim = datasets.simulate(family=BINOMIAL)
     y = sim.endog.assign(split=(sim.exog["x1"] > 0) * 1.0)
-    results, message = warned(RRVGLM(y, sim.exog, BINOMIAL).fit)
+    results, message = warned(RRVGLM(y, sim.exog, BINOMIAL).fit, maxiter=maxiter)
     assert "'split'" in message
     assert "y1" not in message
     assert "fit_cv" in message

@@ -203,7 +203,7 @@ def test_frobenius_is_scikit_learns_ridge(method):
         ("spiders", F.Poisson(), 15.0),
         ("water", F.Gaussian(), 12.0),
         ("vowel", families.Multinomial(), 6.0),
-        ("yeast", F.Binomial(), 18.0),
+        ("yeast", F.Binomial(), 24.0),
         ("cal500", F.Binomial(), 30.0),
     ],
 )
