@@ -18,6 +18,7 @@ from rrvglm._context import Context
 from rrvglm._formula.table import show
 from rrvglm._likelihood.basis import Factors
 from rrvglm._results.estimate import Estimate
+from rrvglm._results.notes import warn_once
 from rrvglm._results.tuned import Tuning
 from rrvglm._results.wald import Errors
 from rrvglm._solvers.recipe import Recipe
@@ -226,5 +227,7 @@ def tune(
     space = context.fitter.shared(route.method, 40)
     with _parallel.progress_bar(given["progress"], judge.name) as bar:
         found = Search(space, route, judge, values, ridges, unit, bar).run()
-    tuning = Tuning(judge.name, criterion, len(folds), found.table, tuple(found.notes))
-    return context, [Estimate.of(*stop) for stop in found.stops], tuning
+    tuning = Tuning(judge.name, criterion, len(folds), found.table, (*found.doubts, *found.notes))
+    estimates = [Estimate.of(*stop) for stop in found.stops]
+    warn_once([estimates[found.chosen]], context, found.doubts)
+    return context, estimates, tuning

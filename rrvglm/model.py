@@ -256,7 +256,7 @@ class RRVGLM(Saved, Model):
     def _solve(self, recipe: Recipe, options: Any, start_params: Any) -> Estimate:
         start = _fitting.start_factors(self._context.check(), start_params)
         estimate = Estimate.of(recipe, recipe.solve(self._context.fitter, options, start))
-        warn_once([estimate], self._context.labels)
+        warn_once([estimate], self._context)
         return estimate
 
     @numerics()
@@ -283,7 +283,7 @@ class RRVGLM(Saved, Model):
         method : {"auto", "tisp"}
         """
         estimates = _fitting.path(self._context.check(), penalty, ranks, lams, ridge, method)
-        warn_once(estimates, self._context.labels)
+        warn_once(estimates, self._context)
         return Path([RRVGLMResults(self, estimate) for estimate in estimates])
 
     @numerics()
@@ -355,7 +355,6 @@ class RRVGLM(Saved, Model):
     def _tune(self, refit: bool, given: dict[str, Any]) -> TunedResults:
         context, estimates, tuning = _fitting.tune(self._context.check(), refit, given)
         model = self if context is self._context else self._of(context)
-        warn_once([estimates[tuning.chosen]], context.labels)
         return TunedResults(model, Path([RRVGLMResults(model, e) for e in estimates]), tuning)
 
     @numerics()
@@ -382,7 +381,7 @@ class RRVGLM(Saved, Model):
         """
         plan = _fitting.reduction(self._context, "rank", rank, ridge, schedule, inner_iter)
         context, estimate, history = _fitting.reduce(self._context.check(), plan)
-        warn_once([estimate], context.labels)
+        warn_once([estimate], context)
         return FeatureSpace(self._of(context), history)
 
     @numerics()

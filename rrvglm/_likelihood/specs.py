@@ -53,6 +53,12 @@ class FamilySpec:
         return self.name == "Binomial"
 
     @property
+    def restricted(self) -> bool:
+        """Whether some linear predictors may have no valid mean."""
+        free = ("Logit", *losses.CDF_LINKS, *(("Log",) if self.name != "Binomial" else ()))
+        return self.link not in free and not self.least_squares
+
+    @property
     def estimates_alpha(self) -> bool:
         return self.name == "NegativeBinomial" and self.parameter is None
 

@@ -148,7 +148,7 @@ class Bootstrap(Saved):
     def bse(self) -> pd.DataFrame:
         """The standard deviation of each coefficient over the replicates, shaped like `params`."""
         context = self._context
-        errors = self.summary_frame()["std_err"].to_numpy().reshape(-1, len(context.terms))
+        errors = self.summary_frame()["std_err"].to_numpy().reshape(len(context.reported), -1)
         return pd.DataFrame(errors.T, context.terms, context.reported)
 
     def _columns(self, of: str, kind: str) -> tuple[pd.Index, Any]:

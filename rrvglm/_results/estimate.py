@@ -80,7 +80,7 @@ class Estimate:
         starts = fit.starts or (Start(fit.solver, fit.objective, steps, fit.converged, True),)
         return cls(
             recipe,
-            *basis.export(fit.factors),
+            *basis.export(space.off_the_edge(fit.factors)),
             columns=basis.columns,
             unit=problem.unit,
             dispersion=problem.dispersion,

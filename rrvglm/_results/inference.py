@@ -49,6 +49,8 @@ class Inference(RowTables):
             return "it is separated"
         if estimate.rank and estimate.design_rank + estimate.k >= estimate.frequency:
             return "its predictors can fit the rows exactly"
+        if np.isnan(self._scales()).all():
+            return "no degrees of freedom are left to estimate the scale"
         return None
 
     def _covariance(self, whole: bool = False) -> Covariance:

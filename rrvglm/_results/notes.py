@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    DomainWarning,
+    PerfectSeparationWarning,
+)
 
 from rrvglm._arrays import Array
+from rrvglm._context import Context
 from rrvglm._data import Labels
 from rrvglm._formula.table import show
 from rrvglm._results.estimate import Estimate
@@ -18,8 +23,8 @@ def _named(labels: Labels, mask: Array) -> str:
     return show([name for name, flag in zip(labels.responses, mask, strict=True) if flag])
 
 
-def doubts(estimate: Estimate, labels: Labels) -> list[str]:
-    found = []
+def doubts(estimate: Estimate, context: Context) -> list[str]:
+    labels, found = context.labels, []
     if estimate.separated.any() and estimate.converged and not estimate.ridged.any():
         found.append(
             f"Separation: only the rank limit keeps {_named(labels, estimate.separated)} from "
@@ -48,16 +53,23 @@ def doubts(estimate: Estimate, labels: Labels) -> list[str]:
         found.append(
             f"The fit did not converge in {steps} iterations. Raise maxiter or tol, or {other}."
         )
+        if context.settings.where("restricted").any():
+            found[-1] += (
+                " With this link the optimum can lie on the edge of its domain, where the solver "
+                "stops short whatever maxiter is; a log or logit link has no edge."
+            )
     return found
 
 
-def warn_once(estimates: Sequence[Estimate], labels: Labels) -> None:
-    """Issue one warning for a fit, or one for a whole path."""
+def warn_once(estimates: Sequence[Estimate], context: Context, also: Sequence[str] = ()) -> None:
+    """Issue one warning for a fit, or one for a whole path; `also` are other doubts to go in it."""
     doubtful = [e for e in estimates if e.separated.any() or e.anchored.any() or not e.converged]
     if not doubtful:
+        if also:
+            warn(" ".join(also), DomainWarning)
         return
     apart = [e for e in doubtful if np.any(e.separated | e.anchored)]
-    message = " ".join(doubts((apart or doubtful)[0], labels))
+    message = " ".join([*doubts((apart or doubtful)[0], context), *also])
     if len(estimates) > 1:
         message = (
             f"{len(doubtful)} of {len(estimates)} fits on the path are doubtful, as their "

@@ -111,7 +111,7 @@ def predict_with_errors(
     classes = predictor.loss.coupled and not linear
     m, _, w = covariance.mixed.shape
     error = np.empty((len(eta), eta.shape[1] if classes else m))
-    for span in spans_of(len(eta), 2e6 / (m * w + len(shift))):
+    for span in spans_of(len(eta), 2e6 / (m * w + len(shift) + 1)):
         terms = np.hstack([z[span], dense(arrays.x[span])])
         own = (terms - shift) @ covariance.terms
         shared = np.tensordot(terms - shift, covariance.shared, 1)

@@ -225,7 +225,7 @@ def summarize(
     sections = list(extra)
     if results.rank:
         sections += _component_sections(results, omitted, tight=bool(extra))
-    notes = doubts(estimate, context.labels) + remarks + _data_notes(results)
+    notes = doubts(estimate, context) + remarks + _data_notes(results)
     notes += _family_notes(results) + _solver_notes(results)
 
     size = len(context.terms) * len(context.reported)

@@ -206,11 +206,9 @@ def covariance(
             draws = np.zeros((0, 0)), np.zeros((m * s, 0))
     else:
         phi = scales / estimate.dispersion
-        if not np.isfinite(phi).all():
-            raise ValueError(
-                "No degrees of freedom are left to estimate the scale; lower the rank."
-            )
-        draws = _model_draws(solver, arrow, phi, partial(information, basis, point), rule)
+        # A response with too few rows for a scale of its own gets no errors, and harms no other.
+        known = np.nan_to_num(phi, nan=np.nanmean(phi))
+        draws = _model_draws(solver, arrow, known, partial(information, basis, point), rule)
         if loss.coupled:
             joint = _root(phi[0] * solver.own_inverse[0])
             draws = np.pad(draws[0], ((0, 0), (0, m * s))), np.hstack([draws[1], joint])

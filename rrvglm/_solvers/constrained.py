@@ -140,6 +140,11 @@ def _full(space: Workspace, ridge: float, options: Options, start: Factors) -> S
     return replace(again, ridge=small, separated=found, rescued=True, ridged=ridged)
 
 
+def _worth_testing(fit: Solution) -> bool:
+    """Going nearly to infinity takes many steps, so quick fits to large data skip that test."""
+    return len(fit.history["objective"]) > 25 or newton_cost(fit.space) < 3e6
+
+
 def fit_rank(
     space: Workspace,
     rank: int,
@@ -160,8 +165,6 @@ def fit_rank(
         if fit.separated.any() and options.rescue:
             again = _reduced(space, rank, rescue_ridge(space), options, warm)
             fit = replace(again, separated=fit.separated, rescued=True)
-        elif not ridge and fit.converged and options.rescue:
-            # Going that far out takes many steps, so quick fits to large data skip the test.
-            if len(fit.history["objective"]) > 25 or newton_cost(space) < 3e6:
-                fit = replace(fit, separated=barely_held(space, fit.factors))
+        elif not ridge and fit.converged and options.rescue and _worth_testing(fit):
+            fit = replace(fit, separated=barely_held(space, fit.factors))
     return replace(fit, factors=space.trim(fit.factors))

@@ -73,8 +73,8 @@ class Fitter:
         return constrained(space, rank, ridge, options, "start_params", adopt(space, start))
 
 
-def adopt(space: Workspace, exported: Factors | None) -> Factors | None:
-    """Bring a user's start into a workspace."""
+def adopt(space: Workspace, exported: Factors | None, exactly: bool = False) -> Factors | None:
+    """Bring a user's start into a workspace; unless `exactly`, pull a wild one in."""
     if exported is None:
         return None
     factors = space.basis.adopt(exported)
@@ -85,6 +85,11 @@ def adopt(space: Workspace, exported: Factors | None) -> Factors | None:
         raise ValueError(
             "start_params gives means outside the family's range; pass smaller values or omit it."
         )
+    # Far out the loss is flat or enormous, and a Newton step from there is meaningless.
+    for _ in range(0 if exactly else 60):
+        if not space.value(factors) > 2 * space.null_values.sum() + space.floor:
+            break
+        factors = space.toward_null(factors, 0.5)
     return factors
 
 
@@ -114,7 +119,7 @@ def tisp(
     rank = min(rank, space.max_rank)
     if not rank:
         return replace(space.null_solution(ridge), spectral=spectral)
-    first = adopt(space, start)
+    first = adopt(space, start, exactly=True)
     if first is not None and first.rank > rank:
         first = resize(space, first, rank, ridge)
 

@@ -104,12 +104,12 @@ class Above:
 
     def starts(self) -> Iterator[Labelled]:
         """Drop each component but the last, smallest first, and shrink while that helps."""
-        space, null = self.space, self.space.null.g
+        space = self.space
         for dropped in range(len(self.sizes) - 2, -1, -1):
             a, v = np.delete(self.a, dropped, axis=1), np.delete(self.v, dropped, axis=1)
             best, least = None, np.inf
             for share in (1.0, 0.5, 0.25, 0.1, 0.01):
-                trial = Factors.of(a, null + share * (self.g - null), share * v)
+                trial = space.toward_null(Factors.of(a, self.g, v), share)
                 value = space.value(trial, self.ridge)
                 if best is not None and value >= least:
                     break

@@ -267,10 +267,23 @@ class Workspace:
         value += self.anchor_value(factors.g) + 0.5 * ridge * float(size)
         return value if np.isfinite(value) else np.inf
 
+    def toward_null(self, factors: Factors, share: float) -> Factors:
+        """Return the point that keeps a share of the way from the null model."""
+        return Factors.of(
+            factors.a, self.null.g + share * (factors.g - self.null.g), share * factors.v
+        )
+
+    def off_the_edge(self, factors: Factors) -> Factors:
+        """Step back from the edge of a link's domain, which rounding could carry a fit across."""
+        if not self.problem.settings.where("restricted").any() or self.origin.rank:
+            return factors
+        on_edge = np.isinf(self.value(self.toward_null(factors, 1 + 1e-10)))
+        return self.toward_null(factors, 1 - 1e-10) if on_edge else factors
+
     def trim(self, factors: Factors) -> Factors:
         """Drop the components that change no fitted value, so that the rank is the one achieved."""
-        if not factors.rank:
-            return factors
+        if not factors.rank or not self.basis.q:
+            return Factors(factors.a[:, :0], factors.g)
         d, spread = self.basis.d[:, None], np.sqrt(self.mean_curvature)[:, None]
         left, sizes, right = factor_svd(factors.a * d, factors.v * spread)
         keep = sizes > max(1e-11 * sizes[0], 1e-10 * np.sqrt(self.reference.min()))

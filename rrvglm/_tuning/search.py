@@ -21,6 +21,10 @@ _MOST_ROUNDS = 30
 _COSTLY = 2.5e6
 # A ridge on the edge matters if it beats its neighbour by this share of a standard error.
 _MATERIAL = 0.02
+_OUTSIDE = (
+    "predicted a held-out mean outside the family's range, and so could not be scored or chosen. "
+    "A log or logit link avoids that."
+)
 
 
 class Tuned(NamedTuple):
@@ -28,6 +32,7 @@ class Tuned(NamedTuple):
     table: Table
     chosen: int
     notes: list[str]
+    doubts: list[str]
 
 
 def _rounded(value: float) -> float:
@@ -84,9 +89,13 @@ class Search:
                 break
             self._add(more)
         keys, verdict = self._verdict()
+        unscored = int(np.isinf(verdict.scores).sum())
+        if unscored == len(keys):
+            raise ValueError(f"Every candidate {_OUTSIDE}")
+        doubts = [f"{unscored} of {len(keys)} candidates {_OUTSIDE}"] * bool(unscored)
         table = verdict.table | {"selected": np.arange(len(keys)) == verdict.chosen}
         stops = [self.found[key][0] for key in keys]
-        return Tuned(stops, table, verdict.chosen, self._edge_notes(keys, verdict))
+        return Tuned(stops, table, verdict.chosen, self._edge_notes(keys, verdict), doubts)
 
     def _first_values(self, ridge: float, best: float | None = None) -> list[float]:
         """Open a ridge. Where fits are costly, a late one tries only the ranks beside the best."""
