@@ -41,7 +41,9 @@ def _most_rank(context: Context) -> tuple[int, str]:
     m, space = len(context.labels.responses), context.settings.space
     p = len(context.labels.predictors) if space is None else space.shape[1]
     responses = f"{m} classes" if context.multinomial else f"{m} responses"
-    return min(p, m - context.multinomial), f"{p} predictors and {responses}"
+    return min(
+        p, m - context.multinomial
+    ), f"{p} {'predictors' if space is None else 'reduced features'} and {responses}"
 
 
 def checked_rank(context: Context, name: str, value: Any) -> int:
@@ -194,7 +196,11 @@ def _folds(context: Context, folds: Any, groups: Any, rng: Any) -> list[Fold]:
     n = context.labels.n_rows
     if context.lazy:
         return lazy_folds(folds, n, seed(rng))
-    return local_folds(folds, codes, _strata(context), n, seed(rng), context.codes)
+    found = local_folds(folds, codes, _strata(context), n, seed(rng), context.codes)
+    prior = context.source.whole.prior  # type: ignore[attr-defined]
+    if prior is not None and not all(prior[fold.train].any() for fold in found):
+        raise ValueError("folds leaves a training set in which no row has any weight.")
+    return found
 
 
 def tune(

@@ -120,6 +120,10 @@ class Basis:
         projection = Projection(np.eye(rank), np.hstack([to_z, np.zeros((len(to_z), rank))]))
         return self.rows.map(_replace_x, self.project(a), self.k), projection
 
+    def gram(self, a: Array) -> Array:
+        """Return the Gram matrix of the features of a."""
+        return self.narrow(a)[0].sum(_gram)
+
     def restrict(self, directions: Array) -> Basis:
         """Return a rotated basis for the span of orthonormal directions (q×r) in this one."""
         rows, _ = self.narrow(directions)

@@ -80,7 +80,8 @@ def _tile_totals(tile: Tile, freq: Array | None) -> tuple[Array, ...]:
 
 
 def _totals(block: Block) -> tuple[object, ...]:
-    frequency = len(block) if block.freq is None else float(block.freq.sum())
+    counted = np.ones((len(block), 1)) if block.prior is None else block.prior > 0
+    frequency = float((counted if block.freq is None else counted * block.freq).sum())
     uneven = block.holes is not None or (block.weights is not None and block.weights.shape[1] > 1)
     cells = add(_tile_totals(tile, block.freq) for tile in block.tiles())
     flags = uneven or block.weights is not None, uneven, block.trials is not None

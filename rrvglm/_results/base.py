@@ -40,7 +40,7 @@ class Fitted:
         """Return compute(fitter, *args), remembered under a name."""
         if name not in self._known:
             # A closed form brings its own sums, and a path of them must not pass over the rows.
-            if name != "sums" or self._estimate.deviances is None:
+            if name not in ("cells", "sums") or self._estimate.deviances is None:
                 self._context.check()
             with numerics():
                 self._known[name] = compute(self._context.fitter, *args)
@@ -48,7 +48,11 @@ class Fitted:
 
     @property
     def _sums(self) -> measures.FitSums:
-        return self._once("sums", measures.fit_sums, self._estimate)
+        return self._once("sums", measures.fit_sums, self._estimate, self._cells)
+
+    @property
+    def _cells(self) -> Any:
+        return self._known.get("sums") or self._once("cells", measures.cell_sums, self._estimate)
 
     @property
     def _null_sums(self) -> measures.FitSums:
@@ -124,7 +128,7 @@ class Fitted:
     @property
     def deviance(self) -> float:
         """The deviance, summed over rows and responses."""
-        return float(self._sums.deviances.sum())
+        return float(self._cells.deviances.sum())
 
     @property
     def null_deviance(self) -> float:
@@ -134,7 +138,7 @@ class Fitted:
     @property
     def pearson_chi2(self) -> float:
         """Pearson's statistic, summed over rows and responses."""
-        return float(self._sums.pearsons.sum())
+        return float(self._cells.pearsons.sum())
 
     @property
     def llf(self) -> float:

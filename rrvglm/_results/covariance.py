@@ -30,6 +30,8 @@ class Covariance:
     v : (m, r)
     aliases : (t, any)
         Changes of the user's coefficients that alter no fitted value.
+    unknown : (t, m) of bool
+        Coefficients that a response's missing cells leave undetermined.
     whole : bool
         False if the covariances between responses were too many to keep.
     """
@@ -40,7 +42,12 @@ class Covariance:
     shared: Array
     v: Array
     aliases: Array
+    unknown: Array
     whole: bool = True
+
+    @property
+    def undetermined(self) -> Array:
+        return self.unknown | self.aliases.any(axis=1, keepdims=True)
 
     def draws(self, own: Array, shared: Array, responses: slice = slice(None)) -> Array:
         """Return the part in ξ, (m, n, w), of n combinations of the rows of M and shared."""

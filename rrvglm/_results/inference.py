@@ -80,11 +80,11 @@ class Inference(RowTables):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Standard errors given the rank, shaped like `params`; NaN for a collinear term."""
+        """Standard errors given the rank, shaped like `params`; NaN where undetermined."""
         covariance = self._covariance()
         with numerics():
             errors = np.sqrt(covariance.variances(*self._of_terms(covariance)))
-        errors[covariance.aliases.any(axis=1)] = np.nan
+        errors[covariance.undetermined] = np.nan
         return self._by_term(errors)
 
     @property
@@ -117,7 +117,7 @@ class Inference(RowTables):
         covariance = self._covariance(whole=True)
         with numerics():
             matrix = covariance.matrix(*self._of_terms(covariance))
-        aliased = np.tile(covariance.aliases.any(axis=1), len(covariance.own))
+        aliased = covariance.undetermined.T.ravel()
         matrix[aliased] = matrix[:, aliased] = np.nan
         index = pairs(self._context.reported, self._context.terms, "term")
         return pd.DataFrame(matrix, index, index, copy=False)
@@ -125,7 +125,7 @@ class Inference(RowTables):
     def _effects(self, contrasts: Array) -> tuple[Array, Array]:
         """Return the values and the covariance of contrasts (c, m, t)."""
         covariance = self._covariance(whole=contrasts.any(axis=(0, 2)).sum() > 1)
-        if not covariance.estimable(contrasts).all():
+        if not covariance.estimable(contrasts).all() or contrasts[:, covariance.unknown.T].any():
             raise ValueError(
                 "The hypothesis cannot be tested, since its terms are collinear with others. "
                 "Remove the redundant terms from the model."

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from rrvglm._arrays import Array
-from rrvglm._likelihood.basis import Projection
+from rrvglm._likelihood.basis import Basis, Projection
 from rrvglm._likelihood.losses import Loss
 from rrvglm._likelihood.problem import Problem, column_sums
 from rrvglm._likelihood.rows import Block, Tile, add
-from rrvglm._likelihood.sums import coupling, deviances, pearsons, sum_cells
+from rrvglm._likelihood.spectrum import singular_values
+from rrvglm._likelihood.sums import coupling, deviances, pearsons, sum_cells, weighted_grams
 from rrvglm._results.estimate import Estimate
 from rrvglm._solvers.fitter import Fitter
 from rrvglm._solvers.recipe import Recipe
+
+
+class CellSums(NamedTuple):
+    """Sums by response. The deviance needs no more than these, and never waits for `FitSums`."""
+
+    deviances: Array
+    pearsons: Array
+    curvature: Array
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,8 @@ class FitSums:
     """Deviances and Pearson statistics by response, on the fitted scale, and what follows.
 
     `df` counts the slopes, and `left` is each response's residual degrees of freedom.
+    `blind` counts, by response, the coefficients that its missing cells leave undetermined.
+    Unless `exact`, X was too large to decompose, and its columns were taken as uncorrelated.
     """
 
     deviances: Array
@@ -31,6 +42,9 @@ class FitSums:
     df: float
     left: Array
     llf: float
+    blind: Array
+    design_rank: int
+    exact: bool
 
 
 @dataclass(frozen=True)
@@ -127,33 +141,93 @@ def _log_likelihood(fitter: Fitter, loss: Loss, deviance: Array, pearson: Array)
             fitter.memo[key] = problem.source.sum(_saturated, loss, inside)
         saturated = fitter.memo[key]
     rest = np.where(squares, count * (np.log(scale) + 1), deviance / scale)
-    return float((saturated - rest / 2).sum())
+    # The likelihood of a constant Gaussian response is infinite at every rank, and says nothing.
+    rounding = 1e-26 * problem.totals.response**2 / problem.totals.weight * problem.dispersion
+    constant = squares & (deviance <= rounding)
+    if constant.any():
+        constant &= 2 * fitter.space(0).null_values * problem.dispersion <= rounding
+    return float((saturated - rest / 2)[~constant].sum())
 
 
-def fit_sums(fitter: Fitter, estimate: Estimate) -> FitSums:
+def _observed_grams(block: Block, projection: Projection) -> Array:
+    features = projection.apply(block.x, block.z)
+    seen = ((tile, tile.weigh(np.ones(tile.y.shape)) > 0) for tile in block.tiles())
+    return add(weighted_grams(features[tile.rows], 1.0 * cells) for tile, cells in seen)
+
+
+def blind_spots(problem: Problem, basis: Basis, a: Array) -> dict[int, tuple[Array, Array]]:
+    """Find the responses whose observed rows cannot tell apart Z and the features of a.
+
+    Each gets the lengths of those columns, and its null vectors for the columns at unit length.
+    """
+    size = basis.k + a.shape[1]
+    if not problem.totals.uneven or not 0 < problem.m * size**2 <= 5e7:
+        return {}
+    grams = basis.rows.sum(_observed_grams, basis.project(a))
+    lengths = np.sqrt(np.maximum(np.einsum("jss->js", grams).max(axis=0), 1e-300))
+    values, vectors = np.linalg.eigh(grams / lengths / lengths[:, None])
+    null = values < 1e-11
+    return {int(j): (lengths, vectors[j][:, null[j]]) for j in np.flatnonzero(null.any(axis=1))}
+
+
+def _count_blind(problem: Problem, estimate: Estimate) -> Array:
+    counts = np.zeros(problem.m)
+    if problem.totals.uneven and not estimate.penalized:
+        full = estimate.limit == estimate.max_rank > 0
+        basis = problem.rotated if full or problem.settings.space is not None else problem.plain
+        if basis.exact or not full:
+            a = np.eye(basis.q) if full else basis.adopt(estimate.factors).a
+            for j, (_, null) in blind_spots(problem, basis, a).items():
+                counts[j] = null.shape[1]
+    return counts
+
+
+def cell_sums(fitter: Fitter, estimate: Estimate) -> CellSums:
     problem = fitter.problem
-    loss, shrinks = fitted_loss(problem, estimate), bool(estimate.pull.any())
     if estimate.deviances is not None:
-        sums = estimate.deviances, estimate.deviances, problem.totals.weight
-    else:
-        at = _projection(problem, estimate), estimate.own
-        sums = sum_cells(problem.rows, *at, _tile_sums, loss, shrinks)
-    deviance, pearson, curvature = np.maximum(sums[0], 0), sums[1], sums[2]
+        deviance = np.maximum(estimate.deviances, 0)
+        return CellSums(deviance, deviance, problem.totals.weight)
+    at, loss = (_projection(problem, estimate), estimate.own), fitted_loss(problem, estimate)
+    deviance, *rest = sum_cells(problem.rows, *at, _tile_sums, loss, bool(estimate.pull.any()))
+    return CellSums(np.maximum(deviance, 0), *rest)
+
+
+def _with_spectrum(problem: Problem, estimate: Estimate) -> tuple[Estimate, bool]:
+    """Put X's singular values in place of its column lengths, if the solver had only those."""
+    if not estimate.limit or not np.array_equal(estimate.lengths, estimate.columns.lengths):
+        return estimate, True
+    gram = problem.plain.gram(problem.plain.adopt(estimate.factors).a)
+    lengths = singular_values(problem)
+    if lengths is None:
+        return estimate, False
+    most = min(len(lengths), estimate.max_rank)
+    return replace(
+        estimate, lengths=lengths, gram=gram, design_rank=len(lengths), max_rank=most
+    ), True
+
+
+def fit_sums(fitter: Fitter, estimate: Estimate, cells: CellSums) -> FitSums:
+    problem, (deviance, pearson, curvature) = fitter.problem, cells
+    loss, shrinks = fitted_loss(problem, estimate), bool(estimate.pull.any())
+    estimate, exact = _with_spectrum(problem, estimate)
     free, r = problem.free_responses, estimate.limit
     df = float(r * (estimate.design_rank + free - r))
     if shrinks:
         df = min(df, effective_df(estimate, curvature / estimate.columns.total))
-    left = (estimate.observed - estimate.k - df / free) * (free / problem.m)
+    blind = _count_blind(problem, estimate)
+    left = (estimate.observed - estimate.k - df / free + blind) * (free / problem.m)
     scale = np.where(left > 0, pearson / left, np.nan) * estimate.dispersion
     llf = _log_likelihood(fitter, loss, deviance * estimate.dispersion, scale)
-    return FitSums(deviance, pearson, df, left, llf)
+    return FitSums(
+        deviance, pearson, df - blind.sum(), left, llf, blind, estimate.design_rank, exact
+    )
 
 
 def null_sums(fitter: Fitter) -> FitSums:
     """Return the sums of the model with the intercept, controls and offset alone."""
     if "null" not in fitter.memo:
         null = Estimate.of(Recipe(rank=0), fitter.space(0).null_solution())
-        fitter.memo["null"] = fit_sums(fitter, null)
+        fitter.memo["null"] = fit_sums(fitter, null, cell_sums(fitter, null))
     return fitter.memo["null"]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rrvglm._arrays import Array
+from rrvglm._formula.table import show
 from rrvglm._results.notes import doubts
 from rrvglm._results.render import Section, Summary
 from rrvglm._results.wald import covariance_cost
@@ -162,13 +163,36 @@ def _data_notes(results: RRVGLMResults) -> list[str]:
         notes.append(
             f"{absent:,.0f} response cells are missing or have no weight, and are left out."
         )
+    if not results._sums.exact:
+        notes.append(
+            "X is too large to decompose, so the degrees of freedom, AIC and BIC take its columns "
+            "as uncorrelated, and may be far too high. Compare such fits by fit_cv()."
+        )
+    if (
+        exact := context.settings.where("least_squares")
+        & (results._sums.deviances <= 1e-22 * results.null_deviance)
+    ).any():
+        notes.append(
+            f"{show(results._responses[exact].tolist())} is fitted exactly. If constant it is left "
+            "out of the log-likelihood, and otherwise it makes that meaningless."
+        )
+    if (blind := results._sums.blind > 0).any():
+        notes.append(
+            f"The observed cells of {show(results._responses[blind].tolist())} do not determine "
+            "all coefficients. Those are arbitrary, as are the predictions that rest on them."
+        )
     if context.settings.space is not None:
         notes.append(
-            f"The slopes are confined to a reduced space of {estimate.design_rank} features."
+            f"The slopes are confined to a reduced space of {estimate.design_rank} features. The "
+            "degrees of freedom do not count the choice of that space."
         )
-    elif estimate.design_rank < len(labels.predictors) and not estimate.penalized:
+    elif (
+        results._sums.design_rank < len(labels.predictors)
+        and estimate.rank
+        and not estimate.penalized
+    ):
         notes.append(
-            f"The {len(labels.predictors):,} predictors span only {estimate.design_rank} "
+            f"The {len(labels.predictors):,} predictors span only {results._sums.design_rank} "
             "dimensions. Of the coefficients that fit equally well, these are the smallest."
         )
     if context.indicators and labels.classes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ from rrvglm._likelihood.sums import row_products, weighted_grams
 from rrvglm._memory import check_fits
 from rrvglm._results.covariance import Covariance
 from rrvglm._results.estimate import Estimate
-from rrvglm._results.measures import fitted_loss
+from rrvglm._results.measures import blind_spots, fitted_loss
 from rrvglm._solvers.dispersion import alpha_tables
 from rrvglm._solvers.fitter import Fitter
 
@@ -178,6 +178,7 @@ def covariance(
     basis = problem.rotated
     if not basis.exact:
         raise ValueError(f"{problem.p:,} predictors are too many for Wald statistics; {_REMEDY}.")
+    estimate = replace(estimate, design_rank=basis.q)
     factors, full = basis.adopt(estimate.factors), estimate.limit == estimate.max_rank > 0
     if full:
         factors = Factors.of(np.eye(basis.q), factors.g, factors.v @ factors.a.T)
@@ -191,7 +192,12 @@ def covariance(
     if free.any():
         arrow, alphas = _without_alphas(arrow, basis, point, loss, free & (estimate.alpha > 2e-6))
     s, size = factors.own.shape[1], len(arrow.shared)
-    arrow = arrow._replace(own=add_own(arrow.own, np.zeros((s, s)), m))
+    blind, pins = blind_spots(problem, basis, factors.a), np.zeros((m, s, s))
+    for j, (lengths, null) in blind.items():
+        # Any positive term on these directions leaves what is determined as it was.
+        pinned = null * lengths[:, None]
+        pins[j] = pinned @ pinned.T * (np.mean(np.diag(arrow.own[j]) / lengths**2) or 1.0)
+    arrow = arrow._replace(own=add_own(arrow.own, pins, m))
     solver = ArrowSolver(arrow, factors.a, basis.d)
 
     own, between = np.zeros((m, s, s)), True
@@ -214,7 +220,13 @@ def covariance(
             draws = np.pad(draws[0], ((0, 0), (0, m * s))), np.hstack([draws[1], joint])
         else:
             own = phi[:, None, None] * solver.own_inverse
-    return _exported(problem, estimate, point, factors.a, own, draws, reference, between)
+    found = _exported(problem, estimate, point, factors.a, own, draws, reference, between)
+    for j, (lengths, null) in blind.items():
+        moves = estimate.unshift(found.terms) / lengths
+        found.unknown[:, j] = np.abs(moves @ null).max(axis=1) > 1e-6 * np.linalg.norm(
+            moves, axis=1
+        )
+    return found
 
 
 def _model_draws(solver: ArrowSolver, arrow: Arrow, phi: Array, inform: Any, rule: Any) -> Any:
@@ -251,12 +263,10 @@ def _meat(
     if not errors.correct:
         return meat
     # statsmodels' correction, which counts one response's parameters, or those of all classes.
-    n, count, free, r = (
-        len(errors.groups),
-        errors.groups.max() + 1,
-        problem.free_responses,
-        estimate.limit,
-    )
+    prior = rows.whole.prior
+    groups = errors.groups if prior is None else errors.groups[prior[:, 0] > 0]
+    n, count = len(groups), max(len(np.unique(groups)), 2)
+    free, r = problem.free_responses, estimate.limit
     used = estimate.k + r * (estimate.design_rank + free - r) / free
     used = used * free if loss.coupled else used + problem.settings.where("estimates_alpha").mean()
     return meat * (count / (count - 1) * (n - 1) / max(n - used, 1))
@@ -289,5 +299,8 @@ def _exported(
     if point.coupled:
         mixed, v = (contrast(table - table.mean(axis=0), reference) for table in (mixed, v))
         own = own[: len(v)]
-    aliases = _aliases(problem, estimate)
-    return Covariance(mapped(a), own, mixed, shared.reshape(len(shared), r, w), v, aliases, whole)
+    aliases, terms = _aliases(problem, estimate), mapped(a)
+    unknown = np.zeros((len(terms), len(v)), dtype=bool)
+    return Covariance(
+        terms, own, mixed, shared.reshape(len(shared), r, w), v, aliases, unknown, whole
+    )

@@ -24,8 +24,12 @@ def closed_form(space: Workspace, rank: int, ridge: float) -> Solution:
         space.cache["svd"] = ridge, svd
     a, sizes, v = svd
     least = max(1e-11 * sizes[0], 1e-10 * np.sqrt(space.reference.min()))
-    rank = min(rank, int((sizes > least).sum()))
-    factors = Factors.of(a[:, :rank], space.null.g, v[:, :rank])
+    if rank == space.max_rank:
+        # Without the SVD, a response in small units is not lost beside one in large units.
+        factors = space.trim(Factors.of(score / (d**2 + ridge), space.null.g, np.eye(space.m)))
+    else:
+        rank = min(rank, int((sizes > least).sum()))
+        factors = Factors.of(a[:, :rank], space.null.g, v[:, :rank])
 
     slopes = factors.a @ factors.v.T
     deviances = 2 * null - (slopes * (2 * score - d**2 * slopes)).sum(axis=0)

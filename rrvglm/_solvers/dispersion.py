@@ -134,7 +134,7 @@ def with_alpha(
         loss, gain = update_alpha(
             fit.space, space.basis.rows, space.basis.project(fit.factors.a), fit.factors.own
         )
-        if round_ and gain <= max(tol, 1e-14) * max(fit.objective, space.floor):
+        if round_ and gain <= max(tol, 1e-14) * max(fit.objective, space.floor) + fit.space.noise:
             # The starts were compared at earlier alphas, so they all move with the chosen one.
             moved = sum(fit.objective - s.objective for s in starts if s.selected)
             return replace(

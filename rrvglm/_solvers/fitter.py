@@ -17,7 +17,7 @@ from rrvglm._solvers.penalized import fit_penalized
 from rrvglm._solvers.spectral import Spectral
 from rrvglm._solvers.starts import resize
 from rrvglm._solvers.tisp import fit_tisp
-from rrvglm._solvers.workspace import Options, Solution, Workspace
+from rrvglm._solvers.workspace import Options, Solution, Start, Workspace
 from rrvglm.penalties import Frobenius, Penalty, Rank
 
 
@@ -192,7 +192,9 @@ class Penalized:
     ) -> None:
         self.space, self.penalty, self.ridge = space, penalty, ridge
         self.method, self.options = method, options
-        self.ladder = Ladder(space, ridge, options)
+        # For other penalties than the rank's, the constrained fits are only starts.
+        rough = Options(tol=1e-6, n_starts=1)
+        self.ladder = Ladder(space, ridge, options if isinstance(penalty, Rank) else rough)
         self.last: Solution | None = None
 
     def at(self, lam: float, start: Factors | None = None) -> Solution:
@@ -218,8 +220,32 @@ class Penalized:
             )
             return self.last
 
-        def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:
-            return fit_penalized(space, spectral, options, last.factors if last else warm)
-
-        self.last = with_alpha(space, solve, space.tolerance(options))
+        self.last = self._descend(space, spectral, warm)
+        if not self.penalty.convex and start is None:
+            self.last = self._climb(self.last, spectral)
         return self.last
+
+    def _descend(self, space: Workspace, spectral: Spectral, warm: Factors | None) -> Solution:
+        def solve(space: Workspace, last: Solution | None, widely: bool) -> Solution:
+            return fit_penalized(space, spectral, self.options, last.factors if last else warm)
+
+        return with_alpha(space, solve, space.tolerance(self.options))
+
+    def _climb(self, best: Solution, spectral: Spectral) -> Solution:
+        """Start again from constrained fits of higher rank, while that gains.
+
+        From zero, a component along a weak direction of X never clears the threshold.
+        """
+        tried, rank, place = [("zero", best)], best.factors.rank, 0
+        while place == len(tried) - 1 and (place == 0 or rank < self.space.max_rank):
+            rank = min(max(rank, best.factors.rank) + 1, self.space.max_rank)
+            start = self.ladder.at(rank)
+            fit = self._descend(start.space, spectral, start.factors)
+            tried.append((f"rank {rank}", fit))
+            if fit.objective < best.objective * (1 - 1e-9):
+                best, place = fit, len(tried) - 1
+        starts = tuple(
+            Start(kind, fit.objective, len(fit.history["objective"]) - 1, fit.converged, i == place)
+            for i, (kind, fit) in enumerate(tried)
+        )
+        return replace(best, starts=starts)

@@ -102,7 +102,7 @@ def fit_batch(
     active = np.ones(len(members), bool) if only is None else only.reshape(-1, width).any(axis=1)
     wanted, converged = active.copy(), ~active
     objectives, history = [], []
-    for _ in range(maxiter + 1):
+    for iteration in range(maxiter + 1):
         groups = np.flatnonzero(active)
         if not len(groups):
             break
@@ -127,8 +127,9 @@ def fit_batch(
         values[moved], gaps[moved] = value[better], gap
 
         scale = np.maximum(values, floor)
-        # Rounding can stop progress just short of a tight tolerance.
-        met = (gaps <= tol * scale) | ((stuck | stalled) & (gaps <= 1e-11 * scale))
+        # Rounding, or the linear rate of Fisher scoring, can end just short of a tight tolerance.
+        over = stuck | stalled | (iteration >= max(maxiter, 50))
+        met = (gaps <= tol * scale) | (over & (gaps <= 1e-11 * scale))
         converged |= active & met & np.isfinite(values)
         active &= ~converged & ~stalled & (values >= enough)
         objectives.append(float(values[wanted].sum()))

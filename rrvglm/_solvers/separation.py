@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.optimize import linprog
 
 from rrvglm._arrays import Array
 from rrvglm._likelihood.basis import Factors, Projection
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
 # Beyond about a minute, only each response's own coefficients are tested.
 _AFFORDABLE = 6e10
+# Cells of a design up to which a linear program takes milliseconds.
+_PROGRAMMABLE = 10_000
 
 
 def _saturated(tile: Tile, eta: Array, loss: Loss, limit: Array) -> Array:
@@ -143,4 +146,26 @@ def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.
     moved = at, step.own
     if shared:
         moved = basis.project(np.hstack([factors.a, step.a])), np.hstack([step.own, factors.v])
-    return suspect & (basis.rows.sum(_count_moving, loss, limit, at, factors.own, moved) > 0)
+    suspect &= basis.rows.sum(_count_moving, loss, limit, at, factors.own, moved) > 0
+    small = basis.rows.local and size[0] * factors.own.shape[1] <= _PROGRAMMABLE
+    if small and suspect.any() and not shared and not loss.coupled:
+        # A thin-tailed link can hold a finite optimum by less than the floor. This test is exact.
+        suspect[suspect] = _has_free_direction(space, at, np.flatnonzero(suspect))
+    return suspect
+
+
+def _has_free_direction(space: Workspace, at: Projection, columns: Array) -> list[bool]:
+    """Say by linear programming whether some step moves edge cells outward, and no other cell."""
+    block = space.basis.rows.whole  # type: ignore[attr-defined]
+    features, tiles = at.apply(block.x, block.z), list(block.tiles(columns))
+    features /= np.maximum(np.linalg.norm(features, axis=0), 1e-300) / np.sqrt(len(features))
+    outward = space.loss.take(columns).outward(np.vstack([tile.y for tile in tiles]))
+    present = np.vstack([tile.weigh(np.ones(tile.y.shape)) > 0 for tile in tiles])
+    found = []
+    for sign, rows in zip(outward.T, present.T, strict=True):
+        edge = rows & (sign != 0)
+        inward, fixed = -sign[edge, None] * features[edge], features[rows & (sign == 0)]
+        zeros = np.zeros(len(inward)), np.zeros(len(fixed))
+        best = linprog(inward.sum(axis=0), inward, zeros[0], fixed, zeros[1], bounds=(-1, 1))
+        found.append(not best.success or best.fun < -1e-7)
+    return found

@@ -154,7 +154,13 @@ class Workspace:
 
     @property
     def noise(self) -> float:
-        return ROUNDING * float(np.abs(self.constant).sum() + self.reference.sum())
+        """The rounding error of the objective, with that of residuals from a large mean."""
+        far = (
+            np.abs(self.mean)
+            * np.sqrt(self.reference)
+            * self.problem.settings.where("least_squares")
+        )
+        return ROUNDING * float((np.abs(self.constant) + self.reference + far).sum())
 
     def tolerance(self, options: Options) -> float:
         """Return the relative gap to stop at: tighter where iterations cost next to nothing."""
@@ -284,9 +290,10 @@ class Workspace:
         """Drop the components that change no fitted value, so that the rank is the one achieved."""
         if not factors.rank or not self.basis.q:
             return Factors(factors.a[:, :0], factors.g)
-        d, spread = self.basis.d[:, None], np.sqrt(self.mean_curvature)[:, None]
+        # Each response is measured against its own null deviance, so that units do not matter.
+        d, spread = self.basis.d[:, None], np.sqrt(self.mean_curvature / self.reference)[:, None]
         left, sizes, right = factor_svd(factors.a * d, factors.v * spread)
-        keep = sizes > max(1e-11 * sizes[0], 1e-10 * np.sqrt(self.reference.min()))
+        keep = sizes > max(1e-11 * sizes[0], 1e-10)
         keep[self.max_rank :] = False
         if keep.sum() == factors.rank:
             return factors

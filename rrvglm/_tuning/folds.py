@@ -87,6 +87,10 @@ def local_folds(
 ) -> list[Fold]:
     """Return the folds of rows in memory. `codes` turns labels into a number for each row."""
     if hasattr(folds, "get_n_splits"):
+        if classes is None and "Stratified" in type(folds).__name__:
+            raise ValueError(
+                "folds stratifies by class, but the response is not a class; use KFold."
+            )
         return _checked(folds.split(np.zeros((n, 1)), classes, groups), n)
     rng = np.random.default_rng(seed)
     if isinstance(folds, Integral) and groups is None:

@@ -112,10 +112,14 @@ class Walk:
         if not (isinstance(route.penalty, Rank) and route.method == "auto"):
             rough = replace(route.options, tol=1e-6, maxiter=300)
             scout = Walk(space, replace(route, options=rough), self.ridge)
-        for _ in range(20):
-            if not scout.at(first).fit.factors.rank:
-                break
-            first *= 1.1
+        # A penalty that is not convex can hold a component that it would not let in from zero.
+        low = first
+        while scout.at(first).fit.factors.rank and first < 1e6 * low:
+            first *= 2
+        low = max(low, first / 2)
+        while first > 1.005 * low:
+            middle = float(np.sqrt(low * first))
+            low, first = (middle, first) if scout.at(middle).fit.factors.rank else (low, middle)
         last = first
         for _ in range(_MOST_HALVINGS):
             last /= 2

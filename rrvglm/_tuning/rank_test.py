@@ -77,6 +77,30 @@ def _full_fit(space: Workspace, names: Sequence[Hashable]) -> Solution:
     return full
 
 
+def _unequal(scales: Array, left: Array) -> bool:
+    """Say whether dispersions differ too much to be pooled, for practice and by Bartlett's test."""
+    statistic = left @ np.log(left @ scales / left.sum() / scales)
+    return bool(scales.max() > 3 * scales.min() and stats.chi2.sf(statistic, len(left) - 1) < 1e-3)
+
+
+def _residual_products(tile: Tile, eta: Array, columns: Array) -> Array:
+    residuals = (np.sqrt(tile.weigh(np.ones(eta.shape))) * (tile.y - eta))[:, columns]
+    return residuals.T @ residuals
+
+
+def _correlated(full: Solution) -> bool:
+    """Say whether the Gaussian responses' residuals are clearly correlated."""
+    problem, basis = full.space.problem, full.space.basis
+    columns = np.flatnonzero(problem.settings.where("least_squares"))
+    if len(columns) < 2:
+        return False
+    at = basis.project(full.factors.a), full.factors.own
+    products = sum_cells(basis.rows, *at, _residual_products, columns)
+    squares = (products**2 / np.outer(*[np.diag(products)] * 2))[np.triu_indices(len(columns), 1)]
+    statistic = (problem.totals.frequency - basis.q - basis.k) * squares.sum()
+    return bool(squares.mean() > 0.01 and stats.chi2.sf(statistic, len(squares)) < 1e-4)
+
+
 def rank_table(
     fitter: Fitter, most: int | None, scale: str | float | None, names: Sequence[Hashable]
 ) -> dict[str, Array]:
@@ -95,10 +119,13 @@ def rank_table(
         return {"deviance": deviance} | _wilks(space, ranks)
 
     full = _full_fit(space, names)
-    free = settings.where("free_scale")
-    if scale is None and free.any():
+    own = np.maximum(_summed(full, deviances if scale == "dev" else pearsons)[:m] / left, 1e-200)
+    weighed = settings.where("free_scale") & (not isinstance(scale, float))
+    if isinstance(scale, str) and not space.loss.coupled and _unequal(own, left):
+        weighed[:] = True
+    if weighed.any():
         # The ratio is χ² only if each response is weighed by its own dispersion.
-        own = np.where(free, np.maximum(_summed(full, pearsons) / left, 1e-200), 1.0)
+        own = np.where(weighed, own, 1.0)
         space = Fitter(Problem(problem.source, settings, problem.dispersion * own)).rotated
         full = _full_fit(space, names)
     ladder = Ladder(space, 0.0, Options())
@@ -116,6 +143,13 @@ def rank_table(
         warn(
             f"The counts are overdispersed (Pearson χ² is {ratio:.1f} times its degrees of "
             "freedom), so these p-values are too small. Pass scale='X2'.",
+            SpecificationWarning,
+        )
+    elif _correlated(full):
+        warn(
+            "The Gaussian responses have correlated errors, which the likelihood ratio ignores, so "
+            "these p-values are unreliable. Wilks' test allows for that: it needs Gaussian "
+            "responses alone, missing='drop' and no scale.",
             SpecificationWarning,
         )
     pvalue = stats.chi2.sf(statistic, df)

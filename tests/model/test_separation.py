@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, PerfectSeparationWarning
 
 from rrvglm import RRVGLM, datasets, families
+from rrvglm._solvers import separation
 
 POISSON, BINOMIAL = sm.families.Poisson(), sm.families.Binomial()
 
@@ -86,15 +87,21 @@ def is_separable(y, x):
     return linprog(-signed.sum(axis=0), -signed, np.zeros(len(y)), bounds=(-1, 1)).fun < -1e-7
 
 
-def test_detection_agrees_with_linear_programming():
+@pytest.mark.parametrize("link", [sm.families.links.Logit, sm.families.links.Probit])
+@pytest.mark.parametrize("programs", [0, 10_000], ids=["large", "small"])
+def test_detection_agrees_with_linear_programming(link, programs, monkeypatch):
+    monkeypatch.setattr(separation, "_PROGRAMMABLE", programs)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(40, 4))
     x[:, 3] = rng.random(40) < 0.3
     y = 1.0 * (x @ rng.normal(size=(4, 60)) * 2.5 + rng.logistic(size=(40, 60)) > 0)
     truth = np.array([is_separable(column, x) for column in y.T])
     assert 10 < truth.sum() < 45
-    results, _ = warned(RRVGLM(y, x, BINOMIAL).fit)
-    assert (results._estimate.separated == truth).all()
+    results, _ = warned(RRVGLM(y, x, sm.families.Binomial(link())).fit)
+    assert results._estimate.separated[truth].all()
+    # Only the linear program resolves an optimum that a thin tail holds by less than 1e-8.
+    if programs or link is sm.families.links.Logit:
+        assert (results._estimate.separated == truth).all()
 
 
 def test_a_finite_optimum_with_tiny_fitted_values_is_not_touched():

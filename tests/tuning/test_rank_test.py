@@ -78,3 +78,21 @@ def test_where_it_is_invalid(spiders):
         sim = datasets.simulate(*shape)
         with pytest.raises(ValueError, match="fit_cv"):
             RRVGLM(sim.endog, sim.exog).rank_test()
+
+
+def test_correlated_errors_are_reported_where_wilks_does_not_apply():
+    sim = datasets.simulate(200, 4, 3, 1)
+    y = sim.endog + np.random.default_rng(0).normal(size=(200, 1))
+    y.iloc[0, 0] = np.nan
+    with pytest.warns(SpecificationWarning, match="missing='drop'"):
+        RRVGLM(y, sim.exog).rank_test()
+    assert "wilks_lambda" in RRVGLM(y, sim.exog, missing="drop").rank_test()
+
+
+def test_very_unequal_dispersions_are_not_pooled():
+    sim = datasets.simulate(200, 4, 3, 1, family=F.Poisson())
+    y = sim.endog * [1, 1, 10]
+    table = RRVGLM(y, sim.exog, F.Poisson()).rank_test(scale="X2")
+    glms = [sm.GLM(y[j], sm.add_constant(sim.exog), F.Poisson()).fit(scale="X2") for j in y]
+    expected = sum((glm.null_deviance - glm.deviance) / glm.scale for glm in glms)
+    assert table["statistic"][0] == pytest.approx(expected)
