@@ -218,6 +218,9 @@ def _family_notes(results: RRVGLMResults) -> list[str]:
     if (results._estimate.dispersion != 1).any():
         how = "dispersion" if settings.mixed else "variance (standardize_endog)"
         notes.append(f"Each continuous response's deviance is divided by its {how}.")
+    if not results._obstacle and (unknown := np.isnan(results._scales())).any():
+        listed = show(results._responses[unknown].tolist())
+        notes.append(f"{listed} has too few observed cells for a scale, or for standard errors.")
     counted = results._estimate.counted
     pearson, left = float(sums.pearsons[counted].sum()), float(sums.left[counted].sum())
     if results._scale is None and results.cov_type == "nonrobust" and overdispersed(pearson, left):

@@ -213,7 +213,7 @@ def covariance(
     else:
         phi = scales / estimate.dispersion
         # A response with too few rows for a scale of its own gets no errors, and harms no other.
-        known = np.nan_to_num(phi, nan=np.nanmean(phi))
+        known = np.nan_to_num(phi, nan=float(np.nanmean(phi)))
         draws = _model_draws(solver, arrow, known, partial(information, basis, point), rule)
         if loss.coupled:
             joint = _root(phi[0] * solver.own_inverse[0])

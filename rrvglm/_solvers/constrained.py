@@ -18,7 +18,7 @@ from rrvglm._solvers.full_rank import fit_full_rank, newton_cost
 from rrvglm._solvers.lbfgs import Descent
 from rrvglm._solvers.rescue import barely_held, rescue_ridge, separable
 from rrvglm._solvers.separation import runaway
-from rrvglm._solvers.starts import FEW, Above, Labelled, count_starts, resize, score_starts
+from rrvglm._solvers.starts import Above, Labelled, count_starts, resize, score_starts
 from rrvglm._solvers.workspace import Options, Solution, Start, Workspace
 
 MAXITER = 3000
@@ -85,7 +85,7 @@ def _runs(
     objective = Factored(space, rank + 1, ridge)
     above = Above(space, objective.unpack(_scout(objective, grown, 1e-5, 30).x), ridge)
     if above.clear and options.n_starts is None:
-        count = min(count, FEW)
+        count = 2
     rest = list(islice(chain(above.starts(), starts), max(count - len(leading), 0)))
     tasks = ((Factored(space, rank, ridge), start, *effort) for _, start in rest)
     spread = len(rest) > 1 and space.basis.rows.local and _parallel.has_workers()

@@ -56,4 +56,7 @@ def barely_held(space: Workspace, factors: Factors) -> Array:
     found = _unconstrained(space, saturated(space, factors, np.full(space.m, 1e-3)))
     if found is None or not found[0].any():
         return np.zeros(space.m, dtype=bool)
-    return found[0] & (pull_left(space, factors, found[1]) < 0.01)
+    apart = found[0] & (pull_left(space, factors, found[1]) < 0.01)
+    return (
+        apart & runaway(space, factors, shared=True, gap=1.0, force=1e-4) if apart.any() else apart
+    )

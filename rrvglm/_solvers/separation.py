@@ -120,10 +120,13 @@ def sorted_out(space: Workspace, factors: Factors) -> Array:
     return (unsorted == 0) & ~space.unvarying & (not space.loss.coupled)
 
 
-def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.0) -> Array:
+def runaway(
+    space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.0, force: float = 0.0
+) -> Array:
     """Return the mask of responses that an unpenalized fit would carry off to infinity.
 
     With `shared`, the factor a may move too. `gap` is how far from converged the fit may be.
+    A larger `force` than the least also finds directions that are only nearly free.
     """
     basis, loss, m = space.basis, space.loss, space.m
     limit = np.maximum(100 * space.tail_floor, min(10 * gap, 1e-3))
@@ -135,7 +138,7 @@ def runaway(space: Workspace, factors: Factors, *, shared: bool, gap: float = 0.
     shared = shared and factors.rank > 0 and information_cost(*size) < _AFFORDABLE
     point = Point.at(basis, factors, loss.coupled, shared)
     arrow, (pull_a, pull_own) = information(
-        basis, point, partial(loss.tails, floor=space.tail_floor)
+        basis, point, partial(loss.tails, floor=np.maximum(space.tail_floor, force))
     )
     anchors = np.zeros_like(factors.own)
     anchors[:, : basis.k] = space.anchor[:, None]

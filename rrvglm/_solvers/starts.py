@@ -17,7 +17,6 @@ from rrvglm._likelihood.sums import full_gradient
 from rrvglm._solvers.factored import centre
 from rrvglm._solvers.workspace import Options, Workspace, factor_svd, thin_svd
 
-FEW = 3
 Labelled: TypeAlias = tuple[str, Factors]
 
 
@@ -26,7 +25,7 @@ def count_starts(space: Workspace, rank: int, options: Options, warm: int) -> in
     if options.n_starts is not None:
         return options.n_starts
     cost = space.problem.evaluation_cost(rank, space.basis) * max(1, options.share / 10)
-    cheap = int(max(1.5e6 / cost, FEW if cost < 2e6 else not warm))
+    cheap = int(max(1.5e6 / cost, 3 if cost < 2e6 else not warm))
     return warm + min(cheap, options.most_starts)
 
 

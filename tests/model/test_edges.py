@@ -52,6 +52,7 @@ def test_a_response_with_too_few_rows_for_a_scale_harms_no_other():
     y[6:, 0] = np.nan
     errors = RRVGLM(y, X).fit().bse
     assert errors.iloc[:, 0].isna().all()
+    assert "'y1' has too few" in RRVGLM(y, X).fit().summary().as_text()
     assert_allclose(errors.iloc[:, 1], sm.OLS(y[:, 1], sm.add_constant(X)).fit().bse)
     assert list(RRVGLM(Y[:6], X[:6]).fit().summary_frame()) == ["response", "term", "coef"]
 

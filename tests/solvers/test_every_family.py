@@ -45,6 +45,8 @@ def test_both_methods_agree(model):
     assert fast.objective == pytest.approx(fast.deviance / 2 + 30 * fast.singular_values.sum())
 
 
+# With the inverse link, some held-out rows have no valid mean.
+@pytest.mark.filterwarnings("ignore:.*could not be scored")
 def test_paths_and_tuning(model):
     path = model.fit_path()
     assert (np.diff(path.table["objective"]) < 0).all()
