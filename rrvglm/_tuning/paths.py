@@ -68,10 +68,6 @@ class Walk:
         assert penalty is not None
         if isinstance(penalty, Frobenius):
             return 100 * space.largest_curvature
-        if isinstance(penalty, Rank) and self.route.method == "auto":
-            ladder = self.penalized.ladder
-            gains = [(ladder.at(0).objective - ladder.at(r).objective) / r for r in (1, 2, 3)]
-            return float(np.sqrt(2 * (1 + ridge) * max(*gains, 1e-300)))
         pull = max(float(np.linalg.norm(space.score.slopes, 2)), 1e-150)
 
         def survives(lam: float) -> bool:
@@ -92,6 +88,21 @@ class Walk:
             low, high = (middle, high) if survives(middle) else (low, middle)
         return float(high)
 
+    def _rank_prices(self, most: int) -> tuple[float, float]:
+        """Return the rank penalty's lams for rank 0 and for the given one, from the fits' gains."""
+        ladder = self.penalized.ladder
+        values = [ladder.at(0).objective]
+        for rank in range(1, most + 1):
+            values.append(ladder.at(rank).objective)
+            if self.exhausted(ladder.at(rank), most) or ladder.at(rank).factors.rank < rank:
+                break
+        ranks = np.arange(1, len(values))
+        highest = max(((values[0] - np.array(values[1:])) / ranks).max(), 1e-300)
+        lowest = ((np.array(values[:-1]) - values[-1]) / ranks[::-1]).min()
+        prices = np.array([(1 + 1e-6) * highest, max(0.98 * lowest, 1e-9 * highest)])
+        first, last = np.sqrt(2 * (1 + self.ridge) * prices)
+        return float(first), float(last)
+
     def exhausted(self, fit: Solution, rank: int) -> bool:
         """Say whether a fit has reached a rank, or has no deviance left to explain."""
         if not isinstance(self.route.penalty, Frobenius) and fit.factors.rank >= rank:
@@ -103,15 +114,15 @@ class Walk:
         space, route = self.space, self.route
         if not space.max_rank:
             return [0.0]
+        if isinstance(route.penalty, Rank) and route.method == "auto":
+            return np.geomspace(*self._rank_prices(min(rank, space.max_rank)), count).tolist()
         first = self._first_lam() * (1 + 1e-6)
         if isinstance(route.penalty, Frobenius):
             least = space.basis.d.min() ** 2 * space.mean_curvature.mean() / 100
             return np.geomspace(first, max(least, 1e-8 * first), count).tolist()
-        # A rough walk finds the other end. The rank penalty's ladder serves the path as it is.
-        scout = self
-        if not (isinstance(route.penalty, Rank) and route.method == "auto"):
-            rough = replace(route.options, tol=1e-6, maxiter=300)
-            scout = Walk(space, replace(route, options=rough), self.ridge)
+        # A rough walk finds the other end.
+        rough = replace(route.options, tol=1e-6, maxiter=300)
+        scout = Walk(space, replace(route, options=rough), self.ridge)
         # A penalty that is not convex can hold a component that it would not let in from zero.
         low = first
         while scout.at(first).fit.factors.rank and first < 1e6 * low:
