@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rrvglm._solvers.closed_form import has_closed_form
-from rrvglm._solvers.workspace import Workspace
+from rrvglm._solvers.fitter import constrained
+from rrvglm._solvers.workspace import Options, Workspace
 from rrvglm._tuning.criteria import Leg, Projective, Refitting, Table, Verdict, least
 from rrvglm._tuning.paths import Route, Stop, Walk
 from rrvglm._tuning.scores import Score
@@ -63,6 +65,10 @@ class Search:
             self.ridges = [0.0]  # lam is the ridge already
         self.ranks = list(range(min(_FIRST_RANKS, space.max_rank) + 1))
         self.costly = not has_closed_form(space) and space.problem.evaluation_cost(5) > _COSTLY
+        # The last digits take most of the iterations, and only the chosen fit needs them.
+        self.rough = self.costly and route.penalty is None and route.method == "auto"
+        if self.rough:
+            self.route = replace(route, options=replace(route.options, tol=1e-6))
         self.walks: dict[float, Walk] = {}
         self.found: dict[tuple[float, float], tuple[Stop, list[Score]]] = {}
 
@@ -95,6 +101,10 @@ class Search:
         doubts = [f"{unscored} of {len(keys)} candidates {_OUTSIDE}"] * bool(unscored)
         table = verdict.table | {"selected": np.arange(len(keys)) == verdict.chosen}
         stops = [self.found[key][0] for key in keys]
+        recipe, fit = stops[verdict.chosen]
+        if self.rough and recipe.rank:
+            given = recipe.rank, recipe.ridge, Options(n_starts=1), "path", fit.factors
+            stops[verdict.chosen] = Stop(recipe, constrained(fit.space, *given))
         return Tuned(stops, table, verdict.chosen, self._edge_notes(keys, verdict), doubts)
 
     def _first_values(self, ridge: float, best: float | None = None) -> list[float]:

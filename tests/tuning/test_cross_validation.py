@@ -15,6 +15,7 @@ from rrvglm._fitting import _folds
 from rrvglm._results.results import RRVGLMResults
 from rrvglm._solvers.workspace import Options
 from rrvglm._threads import numerics
+from rrvglm._tuning import search
 from rrvglm._tuning.folds import Fold
 from rrvglm._tuning.scores import Projected, projected_scores
 
@@ -262,3 +263,12 @@ def test_the_unit_of_gaussian_responses_does_not_matter(method, penalty):
     for other, unit in zip(others, (1e3, 1e-3), strict=True):
         assert other.rank == first.rank
         assert_allclose(other.params / unit, first.params, atol=1e-4)
+
+
+def test_the_sparing_search_of_large_problems_returns_a_precise_fit(monkeypatch):
+    monkeypatch.setattr(search, "_COSTLY", 0.0)
+    sim = datasets.simulate(300, 16, 16, 12, family=POISSON)
+    model = RRVGLM(sim.endog, sim.exog, POISSON)
+    tuned = model.fit_cv(folds=3)
+    assert tuned.rank >= 12
+    assert_allclose(tuned.params, model.fit(tuned.rank, ridge=tuned.ridge).params, atol=1e-6)
