@@ -66,7 +66,10 @@ class Search:
         self.ranks = list(range(min(_FIRST_RANKS, space.max_rank) + 1))
         self.costly = not has_closed_form(space) and space.problem.evaluation_cost(5) > _COSTLY
         # The last digits take most of the iterations, and only the chosen fit needs them.
-        self.rough = self.costly and route.penalty is None and route.method == "auto"
+        # Dask rows are costly at any size, but small ones should score as they do in memory.
+        totals = space.problem.totals
+        large = self.costly and (space.basis.rows.local or totals.stored > _COSTLY)
+        self.rough = large and route.penalty is None and route.method == "auto"
         if self.rough:
             self.route = replace(route, options=replace(route.options, tol=1e-6))
         self.walks: dict[float, Walk] = {}
