@@ -224,7 +224,9 @@ def _family_notes(results: RRVGLMResults) -> list[str]:
     counted = results._estimate.counted
     pearson, left = float(sums.pearsons[counted].sum()), float(sums.left[counted].sum())
     if results._scale is None and results.cov_type == "nonrobust" and overdispersed(pearson, left):
-        advice = "scale='X2', cov_type='HC0'" if not results._obstacle else "fit_cv() for the rank"
+        advice = (
+            "scale='X2', cov_type='HC0'" if not results._obstacle else "bootstrap() for intervals"
+        )
         advice += " or rrvglm.families.NegativeBinomial()" if "Poisson" in kinds else ""
         notes.append(
             f"Overdispersion: Pearson chi2 is {pearson / left:.1f} times its degrees of freedom, "
