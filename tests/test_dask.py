@@ -225,7 +225,9 @@ class TestInProcess:
 
 @pytest.fixture(scope="class")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "threads_per_worker": 1}
+    # Without a dashboard Dask still serves HTTP, on a fixed port unless it is given a free one.
+    options |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
         # Or Dask would move a block to an idle worker now and then, of its own accord.
         dask.config.set({"distributed.scheduler.work-stealing": False}),

@@ -139,7 +139,7 @@ def _sizes(values: Any) -> tuple[int, ...] | None:
 def _partitions(values: Any, sizes: tuple[int, ...] | None, name: str) -> list[Any]:
     if not _is_array(values):
         # Full optimization merges Parquet partitions by how many columns are read, so that two
-        # selections from one frame would no longer line up. This still reads only those columns.
+        # selections from one frame would not line up. This still reads only those columns.
         return list(values.simplify().to_delayed(optimize_graph=False))
     if values.ndim not in (1, 2):
         raise ValueError(f"{name} must be a vector or a table, but has shape {values.shape}.")
