@@ -84,7 +84,12 @@ class Search:
             keys, verdict = self._verdict()
             best = least(verdict.scores, verdict.table)
             if not verdict.table["rank"][best]:
-                break
+                # Rank 0 says nothing of where the best ridge lies, so those left out get a turn.
+                untried = [r for r in self.ridges or first_ridges(self.unit) if r not in self.walks]
+                if not untried:
+                    break
+                self._add({untried[0]: self._first_values(untried[0], 1)})
+                continue
             ridge, value = keys[best]
             more = self._further_values(keys, verdict, best)
             if not more and (beyond := self._further_ridge(keys, verdict, best)):

@@ -272,3 +272,13 @@ def test_the_sparing_search_of_large_problems_returns_a_precise_fit(monkeypatch)
     tuned = model.fit_cv(folds=3)
     assert tuned.rank >= 12
     assert_allclose(tuned.params, model.fit(tuned.rank, ridge=tuned.ridge).params, atol=1e-6)
+
+
+def test_the_sparing_search_tries_small_ridges_before_settling_on_rank_zero(monkeypatch):
+    sim = datasets.simulate(100, 4, 3, 0, family=POISSON)
+    model = RRVGLM(sim.endog, sim.exog, POISSON)
+    ridges = set(model.fit_pcv().pcv_table["ridge"])
+    monkeypatch.setattr(search, "_COSTLY", 0.0)
+    tuned = model.fit_pcv()
+    assert tuned.rank == 0
+    assert set(tuned.pcv_table["ridge"]) == ridges
