@@ -140,12 +140,12 @@ class Tester:
         """
         nuisance = null.design if self._fits_strata else null.within
         first, *others = null.residuals[: 1 if self.responses else None]
-        # Least squares keeps to the classical test unless both sides speak against it.
         classical = self.data.loss.quadratic
-        rows = noise(tested, null.within, first) if classical else None
+        rows = None if self.responses else noise(tested, null.within, first)
         unlike = (
             (crossed and self.responses)
-            or uneven(tested, given, null.within, None if self.responses else rows)
+            # Least squares keeps to the classical test unless both sides speak against it.
+            or uneven(tested, given, null.within, rows if classical else None)
             or lopsided(tested, rows)
         )
         sandwiches = (False, True) if unlike else (False,)

@@ -1,4 +1,4 @@
-"""The residuals of a null fit that a test scores its columns against, and their weights."""
+"""The residuals of a null fit that a test scores its columns against."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from rrvglm import _policy as policy
 from rrvglm._inference.permutation.null import NullFit, ResponseTables, scales
+from rrvglm._inference.permutation.weights import response_weights
 from rrvglm._problem.sums import weighted_grams
 from rrvglm._util.arrays import Array
 
@@ -96,23 +97,5 @@ def residuals(data: ResponseTables, design: Array, fit: NullFit) -> list[Residua
     ratios = squares / np.maximum(information.sum(axis=0), 1e-300)
     return [
         Residuals(projected * weights, information * (ratios * weights**2), weights)
-        for weights in real * _weights(data, fit, scale, squares)
+        for weights in real * response_weights(data, design, fit, scale, squares)
     ]
-
-
-def _weights(data: ResponseTables, fit: NullFit, scale: Array, squares: Array) -> Array:
-    """Return a row of weights for each statistic: by information, and then more evenly."""
-    if data.loss.quadratic:
-        return np.ones((1, len(squares)))
-    information, damping = fit.cells.information, fit.cells.damping
-    # A response's own alpha grows with the effect that is sought, so all get the typical one.
-    typical = (
-        np.median(fit.variance.alpha[data.counted]) * data.counted if data.counted.any() else 0.0
-    )
-    precision = information / damping / scale
-    known = (precision / (1 + (typical + 1 / policy.SATURATION) * precision)).sum(axis=0)
-    known = np.where(data.unit_free, known, np.count_nonzero(data.weights, axis=0))
-    standard = 1 / np.sqrt(np.maximum(squares, 1e-300))
-    natural = known / np.maximum(information.sum(axis=0), 1e-300)
-    natural = np.where(data.unit_free & ~data.free_scale, natural, standard * np.sqrt(known))
-    return np.stack([natural, standard * known**policy.EVEN_POWER])
