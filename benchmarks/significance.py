@@ -1,8 +1,9 @@
 """The level, power and speed of the tests, by seeded simulation.
 
-    python benchmarks/significance.py level designs tables power responses shortcuts classical speed
+    python benchmarks/significance.py level designs power responses shortcuts classical
+    python benchmarks/significance.py tables interactions subsamples speed
 
-Name any of those studies. `tables` and `speed` read the communities in ``../shared/data``, and
+Name any of those studies. Those of the second line read the communities in ``../shared/data``, and
 `speed` runs vegan and mvabund if R has them.
 """
 
@@ -23,6 +24,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from communities import Setting as S
+from communities import rda_pvalue
 
 from rrvglm import RRVGLM, families
 
@@ -72,6 +74,10 @@ POWER = [
     S("counts", "term", 30, 0.45, twist="totals"),
     S("cover", "term", 24, 0.35),
 ]
+RESPONSES = [
+    *(S(kind, "term", 30) for kind in ("counts", "presences", "gaussian", "classes")),
+    *(S(kind, "term", 60, twist="groups") for kind in ("counts", "gaussian")),
+]
 CLASSICAL = [
     *(S(kind, "axis", n) for kind in ("lognormal", "presences", "gaussian") for n in (30, 200)),
     S("counts", "axis", 30),
@@ -90,6 +96,12 @@ TABLES = {
     "beetles": (22, BEETLES, families.NegativeBinomial),
     "microbes": (6, "SOM + pH + Phosp", families.NegativeBinomial),
 }  # fmt: skip
+# A table, its family, and the value that stands for all of a plot.
+SUBSAMPLES = [
+    *((name, TABLES[name][2], 1) for name in ("dune", "ants", "beetles", "microbes", "varespec")),
+    ("varespec", lambda: families.Beta(var_power=2), 100),
+]
+SUBSAMPLE_ROWS = 15  # so few that a real effect is missed about as often as it is found
 
 
 def generator(name: object) -> np.random.Generator:
@@ -129,13 +141,18 @@ def percentages(shares: Iterable[float]) -> str:
     return " ".join(f"{share:6.1%}" for share in shares)
 
 
+def compared(found: np.ndarray) -> str:
+    """Give the shares of runs in which two tests reject, and their difference with its error."""
+    gain = found @ [1.0, -1.0]
+    error = gain.std() / len(gain) ** 0.5
+    return f"{percentages(found.mean(axis=0))}  {gain.mean():+6.1%} ± {error:.1%}"
+
+
 def power(runs: int) -> None:
     print(" anova    rda  difference")
     for setting in POWER:
         found = rejections(setting, runs, POWER_PERM, S.pvalue, S.rda_pvalue)
-        gain, shares = found @ [1.0, -1.0], percentages(found.mean(axis=0))
-        error = gain.std() / runs**0.5
-        print(f"{shares}  {gain.mean():+6.1%} ± {error:.1%}  {setting}", flush=True)
+        print(f"{compared(found)}  {setting}", flush=True)
 
 
 def shortcuts(runs: int) -> None:
@@ -147,7 +164,7 @@ def shortcuts(runs: int) -> None:
 
 def responses(runs: int) -> None:
     print("some response has an adjusted p-value of 5% or less; warns")
-    for setting in (S(kind, "term", 30) for kind in ("counts", "presences", "gaussian", "classes")):
+    for setting in RESPONSES:
         rng, test, found = generator(setting), partial(setting.anova, responses=True), []
         for _ in range(runs):
             table, warned = watched(test, setting.draw(rng), LEVEL_PERM, rng)
@@ -184,11 +201,14 @@ def classical(runs: int) -> None:
         print(*map(percentages, found), setting, sep="   ", flush=True)
 
 
+def sites_and_species(folder: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    data, count = pd.read_csv(folder / f"{name}.csv", keep_default_na=False), TABLES[name][0]
+    return data.iloc[:, :count], data.iloc[:, count:]
+
+
 def community(folder: Path, name: str) -> tuple[pd.DataFrame, np.ndarray, dict]:
     """Return a table's responses, the columns of its usual terms, and its model's keywords."""
-    data = pd.read_csv(folder / f"{name}.csv", keep_default_na=False)
-    count, terms, family = TABLES[name]
-    sites, y = data.iloc[:, :count], data.iloc[:, count:]
+    (sites, y), (_, terms, family) = sites_and_species(folder, name), TABLES[name]
     sites = sites.rename(columns=lambda column: column.replace(".", "_")).assign(y=0.0)
     design = RRVGLM.from_formula(f"y ~ {terms.replace('.', '_')}", sites).exog[:, 1:]
     exposure = y.sum(axis=1) if name == "microbes" else None
@@ -212,6 +232,58 @@ def tables(runs: int, folder: Path) -> None:
             print(f"{np.mean(found):6.1%}  a noise column added to {name}{what}", flush=True)
 
 
+def interactions(runs: int, folder: Path) -> None:
+    print("all species together; some adjusted p-value; the unadjusted one of the worst species")
+    sites, y = sites_and_species(folder, "dune")
+    presences = (y > 0).astype(float)
+    for what, table, family in (
+        ("cover", y, sm.families.Gaussian()),
+        ("cover", y, sm.families.Poisson()),
+        ("presences", presences, sm.families.Gaussian()),
+        ("presences", presences, sm.families.Binomial()),
+    ):
+        for kind in ("number", "factor"):
+            rng, found = generator((what, type(family).__name__, kind)), []
+            for _ in range(runs):
+                z = rng.normal(size=len(y))
+                z = z if kind == "number" else z > np.median(z)
+                data = table.assign(g=sites["Management"], z=z)
+                model = RRVGLM.from_formula(". ~ z:g", data, controls="z + g", family=family)
+                test = partial(model.anova, n_perm=LEVEL_PERM, rng=rng, progress=False)
+                whole, each = watched(test)[0], watched(partial(test, responses=True))[0]
+                found.append([*whole["pvalue"], each["pvalue_adjusted"].min(), *each["pvalue"]])
+            whole, some, *species = np.mean(np.array(found) <= 0.05, axis=0)
+            label = f"{what} as {type(family).__name__}, Management by a random {kind}"
+            print(f"{percentages([whole, some, max(species)])}  {label}", flush=True)
+
+
+def subsample_rejections(
+    folder: Path, name: str, family: Callable[[], Any], whole: float, runs: int
+) -> np.ndarray:
+    """Return whether anova and the RDA find a predictor's effect in a few rows of a real table.
+
+    Each run draws the rows and a numeric predictor. Every other run is given a second predictor.
+    """
+    (sites, species), rng, found = sites_and_species(folder, name), generator(name), []
+    predictors, species = sites.select_dtypes("number").to_numpy(float), species.to_numpy(float)
+    for run in range(runs):
+        rows = rng.choice(len(species), SUBSAMPLE_ROWS, replace=False)
+        x, y = (each[rows][:, np.ptp(each[rows], axis=0) > 0] for each in (predictors, species))
+        tested, given = np.split(rng.permutation(x, axis=1)[:, : 1 + run % 2], [1], axis=1)
+        model = RRVGLM(y / whole, tested, family(), controls=given if given.size else None)
+        table, _ = watched(partial(model.anova, n_perm=POWER_PERM, rng=rng, progress=False))
+        theirs = rda_pvalue(np.log1p(y), tested, given, POWER_PERM, rng)
+        found.append([table["pvalue"].item(), theirs])
+    return np.array(found) <= 0.05
+
+
+def subsamples(runs: int, folder: Path) -> None:
+    print(" anova    rda  difference")
+    for name, family, whole in SUBSAMPLES:
+        found = subsample_rejections(folder, name, family, whole, runs)
+        print(f"{compared(found)}  {name} as {type(family()).__name__}", flush=True)
+
+
 def speed(folder: Path) -> None:
     y, design, keywords = community(folder, "beetles")
     ours = min(timeit.repeat(lambda: RRVGLM(y, design, **keywords).anova(), number=1, repeat=3))
@@ -231,6 +303,8 @@ def main() -> None:
         "level": lambda given: level(given.runs, LEVEL),
         "designs": lambda given: level(given.runs, DESIGNS),
         "tables": lambda given: tables(given.runs, given.data),
+        "interactions": lambda given: interactions(given.runs, given.data),
+        "subsamples": lambda given: subsamples(given.runs, given.data),
         "power": lambda given: power(given.runs),
         "responses": lambda given: responses(given.runs),
         "shortcuts": lambda given: shortcuts(given.runs),

@@ -527,7 +527,6 @@ def test_shuffled_sites_pick_few_species_in_a_design_with_cells_of_one_row(share
     assert np.mean(picks) <= 0.12
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="it rejects in about 29% of the runs")
 @pytest.mark.filterwarnings("ignore:The test of .* rests on a few rows")
 def test_the_unadjusted_level_for_a_species_that_varies_in_one_small_level(shared):
     data, rng = pd.read_csv(shared / "data/communities/dune.csv"), np.random.default_rng(0)

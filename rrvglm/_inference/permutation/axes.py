@@ -9,12 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from rrvglm import _policy as policy
-from rrvglm._inference.permutation.engine import Null, Outcome, Tester
+from rrvglm._inference.permutation.engine import Null, Outcome, Test, Tester
 from rrvglm._inference.permutation.null import fit_null, scales
 from rrvglm._inference.permutation.residuals import tamed_scores
 from rrvglm._inference.permutation.score import (
     Scores,
-    ScoreStatistic,
     Variation,
     basis,
     shrinkage,
@@ -61,17 +60,17 @@ def axis_tests(tester: Tester, count: int, until_idle: bool) -> Iterator[Outcome
             best = tested = _fit_rank(tester, best, efficient=False)
             if not tester.data.loss.quadratic:
                 tested = _fit_rank(tester, best, efficient=True)
-        observed, scorers = _scorers(tester, best)
+        observed, tests = _tests(tester, best)
         if tested is not best:
-            scorers = _scorers(tester, tested)[1]
-        own, _, used = tester.permuted(scorers, tested.rest, True)
+            tests = _tests(tester, tested)[1]
+        own, _, used = tester.permuted(tests, tested.rest, True)
         # A rank is rejected only if all lower ones are. An axis of noise can come before a real
         # one, which would then pass for a second.
         pvalue = np.maximum(pvalue, own)
         null, features, rest = best
         rest = rest @ np.linalg.qr(observed.direction(), mode="complete")[0]
         squares = observed.largest()[0]
-        statistic = squares / tester.mean_square(null)
+        statistic = tester.f_ratio(null, squares)
         explained = tester.explained_by(null, squares)
         yield Outcome(1, statistic, explained, pvalue, pvalue, used, rough(tested.rest))
         idle += pvalue[0] > policy.IDLE_PVALUE
@@ -80,9 +79,9 @@ def axis_tests(tester: Tester, count: int, until_idle: bool) -> Iterator[Outcome
         best = _Rank(null, np.hstack([features, rest[:, :1]]), rest[:, 1:])
 
 
-def _scorers(tester: Tester, at: _Rank) -> tuple[Scores, list[list[ScoreStatistic]]]:
+def _tests(tester: Tester, at: _Rank) -> tuple[Scores, list[Test]]:
     given = np.hstack([tester.centred[:, : tester.n_controls], at.features])
-    return tester.scorers(_beyond(tester, at.null, at.features.shape[1]), given, at.rest)
+    return tester.tests(_beyond(tester, at.null, at.features.shape[1]), given, at.rest)
 
 
 def _fit_rank(tester: Tester, start: _Rank, efficient: bool) -> _Rank:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -43,7 +44,8 @@ class Permutations(NamedTuple):
 class Outcome(NamedTuple):
     """One test. Its arrays have one entry, or one for each response.
 
-    `rough` says that the tested columns rest on very few rows.
+    `rough` says that the tested columns rest on very few rows, and `within_levels` that they were
+    also permuted within the levels of a factor.
     """
 
     df: int
@@ -53,6 +55,14 @@ class Outcome(NamedTuple):
     pvalue_adjusted: Array
     permutations: Permutations
     rough: bool = False
+    within_levels: bool = False
+
+
+class Test(NamedTuple):
+    """The statistics of which each permutation takes the best, and what the permutations move."""
+
+    scorers: list[ScoreStatistic]
+    scheme: Scheme
 
 
 class Null(NamedTuple):
@@ -127,16 +137,22 @@ class Tester:
             ]
         return Null(within, design, fit, found)
 
-    def scorers(
-        self, null: Null, given: Array, tested: Array, ridge: float = 0.0, crossed: bool = False
-    ) -> tuple[Scores, list[list[ScoreStatistic]]]:
-        """Return the observed scores, and the scorers of each test that must reject.
+    def tests(
+        self,
+        null: Null,
+        given: Array,
+        tested: Array,
+        ridge: float = 0.0,
+        crossed: Sequence[Scheme] = (),
+    ) -> tuple[Scores, list[Test]]:
+        """Return the observed scores, and the tests that must all reject.
 
         The sandwich rests on the few rows where the columns are large, and cannot be trusted when
         it finds their variance small. So the test without it has its say as well.
 
-        Columns that are `crossed` with given ones are large in some of their levels. A single
-        response may vary in one level alone, which the pooled residuals do not show.
+        An interaction is large in some levels of the terms that it is `crossed` with, and a single
+        response may vary in one level alone, which the pooled residuals do not show. So its
+        sandwich is permuted by those schemes, which keep to the levels.
         """
         nuisance = null.design if self._fits_strata else null.within
         first, *others = null.residuals[: 1 if self.responses else None]
@@ -148,11 +164,13 @@ class Tester:
             or uneven(tested, given, null.within, rows if classical else None)
             or lopsided(tested, rows)
         )
-        sandwiches = (False, True) if unlike else (False,)
         how = nuisance, tested.shape[1], ridge, not classical
         tables = first, *map(decorrelated, others)
-        found = [[ScoreStatistic(table, *how, each) for table in tables] for each in sandwiches]
-        return found[0][0].scores_of(tested.T[None]), found
+        found = [Test([ScoreStatistic(table, *how, False) for table in tables], self.scheme)]
+        if unlike:
+            sandwiches = [ScoreStatistic(table, *how, True) for table in tables]
+            found += [Test(sandwiches, scheme) for scheme in crossed or [self.scheme]]
+        return found[0].scorers[0].scores_of(tested.T[None]), found
 
     def _summed(self, values: Array) -> Array:
         return values if self.responses else values.sum(keepdims=True)
@@ -193,33 +211,35 @@ class Tester:
         given = np.hstack([null.design, without(rest * roots, span) / roots])
         return self._null(basis(given - given.mean(axis=0)))
 
-    def mean_square(self, null: Null) -> Array:
-        """Return the residual mean square given all terms or, if they leave none, the null's."""
+    def f_ratio(self, null: Null, squares: Array) -> Array:
+        """Divide by the residual mean square given all terms or, if they leave none, the null's."""
         variation = Variation(null.residuals[0])
         given = self.whole if self.df_resid(self.whole) else null.within
-        left = variation.totals - variation.along(np.hstack([self._levels, given]))
-        left = np.maximum(left, policy.ROUNDING * variation.totals + 1e-300)
-        return self._summed(left) / self.df_resid(given)
+        left = self._summed(variation.totals - variation.along(np.hstack([self._levels, given])))
+        least = policy.NOTHING_LEFT * self._summed(variation.totals)
+        exact = np.where(squares > least, np.inf, 0.0)
+        return np.divide(squares * self.df_resid(given), left, out=exact, where=left > least)
 
     def permuted(
-        self, tests: list[list[ScoreStatistic]], tested: Array, axis: bool
+        self, tests: list[Test], tested: Array, axis: bool
     ) -> tuple[Array, Array, Permutations]:
-        """Return the p-values, their adjustment, and what the permutations were."""
+        """Return the p-values, their adjustment, and the permutations that limit them most."""
         found = [self._pvalues(each, tested, axis, each is tests[-1]) for each in tests]
         raw, adjusted = np.max([each[:2] for each in found], axis=0)
-        return raw, adjusted, found[0][2]
+        return raw, adjusted, max((each[2] for each in found), key=lambda used: used.floor)
 
     def _pvalues(
-        self, scorers: list[ScoreStatistic], tested: Array, axis: bool, shown: bool
+        self, test: Test, tested: Array, axis: bool, shown: bool
     ) -> tuple[Array, Array, Permutations]:
-        table = self.scheme.spread(tested)
+        scorers, scheme = test
+        table = scheme.spread(tested)
         cells = scorers[0].cells(self.responses) * tested.shape[1]
         batch = max(1, int(policy.PERMUTED_CELLS / cells))
-        orders, distinct = self.scheme.permutations(table, self.n_perm, self.seed, batch)
+        orders, distinct = scheme.permutations(table, self.n_perm, self.seed, batch)
         observed, repeats = scorers[0].scores_of(tested.T[None]), list[int]()
 
         def scored(order: Array) -> Array:
-            columns, found = self.scheme.rearranged(table, order), []
+            columns, found = scheme.rearranged(table, order), []
             for scorer in scorers:
                 scores = scorer.scores_of(columns)
                 if scorer is scorers[0]:
@@ -240,8 +260,17 @@ class Tester:
             raw = adjusted = np.full(len(raw), np.nan)
         return raw, adjusted, used
 
-    def term(self, given: Array, tested: Array, crossed: bool) -> Outcome:
-        """Test some predictors given others, both by their positions; see `scorers`."""
+    def _crossed(self, margins: list[Array], written: Array, tested: Array) -> list[Scheme]:
+        """Return a scheme for each margin that is a factor or, if there is none, the usual one."""
+        raw = self.columns[:, written]
+        found = [self.scheme.within(self.columns[:, each], raw, tested) for each in margins]
+        return [each for each in found if each is not None] or [self.scheme] * bool(margins)
+
+    def term(self, given: Array, tested: Array, margins: list[Array]) -> Outcome:
+        """Test some predictors given others, both by their positions among the predictors.
+
+        The `margins` are the positions, among all columns, of given terms that they contain.
+        """
         tested = tested + self.n_controls
         given = np.concatenate([np.arange(self.n_controls), given + self.n_controls])
         null = self._null(self.columns[:, given]) if len(given) > self.n_controls else self.base
@@ -255,12 +284,13 @@ class Tester:
             # So many columns fit any residuals. A ridge looks along their main directions.
             turn, lengths, _ = np.linalg.svd(columns.T @ self.centred[:, tested], False)
             columns, ridge = columns @ turn * lengths, float(np.mean(lengths**2))
-        observed, scorers = self.scorers(null, self.centred[:, given], columns, ridge, crossed)
+        crossed = self._crossed(margins, tested, columns)
+        observed, tests = self.tests(null, self.centred[:, given], columns, ridge, crossed)
         squares = observed.mean_squares(self.responses)[0]
-        statistic = squares / self.mean_square(null)
+        statistic = self.f_ratio(null, squares)
         if self.responses and not ridge:
             explained = self.explained_by(null, df * squares)
         if self.data.loss.quadratic and (wider := self._with_the_rest(null, columns)) is not null:
-            scorers = self.scorers(wider, self.centred[:, given], columns, 0.0, crossed)[1]
-        found = self.permuted(scorers, columns, False)
-        return Outcome(df, statistic, explained, *found, rough(columns, self.responses))
+            tests = self.tests(wider, self.centred[:, given], columns, 0.0, crossed)[1]
+        found, within = self.permuted(tests, columns, False), tests[-1].scheme is not self.scheme
+        return Outcome(df, statistic, explained, *found, rough(columns, self.responses), within)

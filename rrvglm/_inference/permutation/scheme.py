@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
+from rrvglm import _policy as policy
 from rrvglm._util.arrays import Array
 from rrvglm._util.memory import check_fits
 
@@ -120,19 +121,40 @@ class Scheme:
         flat = table.reshape(-1, table.shape[2])
         return np.ascontiguousarray(np.take(flat, places, axis=0).transpose(0, 2, 1))
 
-    def permutations(
-        self, table: Array, n_perm: int, seed: int, batch: int
-    ) -> tuple[Iterator[Array], int | None]:
-        """Return batches of permutations, the identity first, and their number if that is all.
+    def _kinds(self, table: Array) -> tuple[Array, float]:
+        """Number the units that are not alike, and return the log of their arrangements.
 
         Units with the same values in `table` are alike, and exchanging them makes nothing new.
         """
         strata, flat = self.unit_strata, table.reshape(len(table), -1)
         kinds = codes(strata, np.round(flat / np.abs(flat).max(), 9))
-        members = np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1])
         logs = [sum(map(math.lgamma, np.bincount(labels) + 1.0)) for labels in (strata, kinds)]
-        if logs[0] - logs[1] > math.log(n_perm + 0.5):
+        return kinds, logs[0] - logs[1]
+
+    def within(self, term: Array, written: Array, tested: Array) -> Scheme | None:
+        """Return the scheme that keeps to the levels of a `term`, if it is a suitable factor.
+
+        Its levels must hold whole units, and leave room to rearrange the `tested` columns. Those
+        can vary by a trace where the columns as `written`, with nothing taken out, do not.
+        """
+        levels = codes(term)
+        strata = codes(self.strata, levels)
+        if levels.max() > term.shape[1] or codes(self.units, levels).max() > self.units.max():
+            return None
+        if codes(strata, self.slots, written).max() == codes(strata, self.slots).max():
+            return None
+        found = replace(self, strata=strata)
+        enough = found._kinds(self.spread(tested))[1] >= math.log(policy.ARRANGEMENTS)
+        return found if enough else None
+
+    def permutations(
+        self, table: Array, n_perm: int, seed: int, batch: int
+    ) -> tuple[Iterator[Array], int | None]:
+        """Return batches of permutations, the identity first, and their number if that is all."""
+        strata, (kinds, log_count) = self.unit_strata, self._kinds(table)
+        if log_count > math.log(n_perm + 0.5):
             return _random(strata, n_perm, seed, batch), None
+        members = np.split(np.argsort(strata, kind="stable"), np.cumsum(np.bincount(strata))[:-1])
         choices = [_arrangements(units, kinds[units]) for units in members]
         orders = np.empty((math.prod(map(len, choices)), len(table)), dtype=int)
         orders[:, np.concatenate(members)] = [

@@ -72,15 +72,17 @@ def _hypotheses(context: Context, by: str) -> list[_Hypothesis]:
 
 def _test(context: Context, tester: Tester, hypothesis: _Hypothesis) -> Outcome:
     _, given, tested = hypothesis
+    contained = [
+        (margin.variables, first + _positions([margin]))
+        for first, terms in ((0, context.encoder.terms("z")), (tester.n_controls, given))
+        for margin in terms
+        if any(margin.variables < term.variables for term in tested)
+    ]
     # Moving whole groups keeps each row within its level of a column that they all share.
-    alike = np.split(tester.scheme.shared, [tester.n_controls])
-    crossed = any(
-        margin.variables < term.variables and not shared[list(margin.columns)].all()
-        for margins, shared in zip((context.encoder.terms("z"), given), alike, strict=True)
-        for margin in margins
-        for term in tested
-    )
-    return tester.term(_positions(given), np.sort(_positions(tested)), crossed)
+    moved = [each for each in contained if not tester.scheme.shared[each[1]].all()]
+    # The columns of an interaction beside its own margins depend on how those are coded.
+    margins = [places for own, places in moved if not any(other < own for other, _ in moved)]
+    return tester.term(_positions(given), np.sort(_positions(tested)), margins)
 
 
 def _check(context: Context, request: Request) -> None:
@@ -230,9 +232,10 @@ def _heading(context: Context, request: Request, scheme: Scheme, found: list[Out
         what += f" within {scheme.strata.max() + 1:,} strata{named(request.strata)}"
     enumerated = all(outcome.permutations.enumerated for outcome in found)
     count = "all distinct" if enumerated else f"{request.n_perm:,} random"
+    within = any(outcome.within_levels for outcome in found)
     controls = [term.name for term in context.encoder.terms("z")]
     return [
         f"Permutation tests of {TITLES[request.by]}",
         f"Family: {context.family_name}" + (f"; controls: {show(controls)}" if controls else ""),
         f"Permuted: the tested predictors of {what}; {count} permutations",
-    ]
+    ] + ["Interactions were also permuted within the levels of their factors"] * within
