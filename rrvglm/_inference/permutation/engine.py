@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrvglm import _policy as policy
+from rrvglm._inference.permutation.linear import f_ratio, linear_tests
 from rrvglm._inference.permutation.null import NullFit, ResponseTables, fit_null
 from rrvglm._inference.permutation.residuals import Residuals, residuals
 from rrvglm._inference.permutation.scheme import Scheme
@@ -45,7 +46,8 @@ class Outcome(NamedTuple):
     """One test. Its arrays have one entry, or one for each response.
 
     `rough` says that the tested columns rest on very few rows, and `within_levels` that they were
-    also permuted within the levels of a factor.
+    also permuted within the levels of a factor. `own_df` is given where missing cells can leave a
+    response fewer than `df`.
     """
 
     df: int
@@ -56,6 +58,7 @@ class Outcome(NamedTuple):
     permutations: Permutations
     rough: bool = False
     within_levels: bool = False
+    own_df: Array | None = None
 
 
 class Test(NamedTuple):
@@ -150,17 +153,17 @@ class Tester:
         The sandwich rests on the few rows where the columns are large, and cannot be trusted when
         it finds their variance small. So the test without it has its say as well.
 
-        An interaction is large in some levels of the terms that it is `crossed` with, and a single
-        response may vary in one level alone, which the pooled residuals do not show. So its
-        sandwich is permuted by those schemes, which keep to the levels.
+        An interaction is large in some levels of the terms that it is `crossed` with, and a
+        response may vary in one level alone, which the pooled residuals do not show. So it gets the
+        sandwich, permuted by those schemes, which keep to the levels.
         """
         nuisance = null.design if self._fits_strata else null.within
         first, *others = null.residuals[: 1 if self.responses else None]
+        # Least squares keeps to the classical test unless the residuals speak against it too.
         classical = self.data.loss.quadratic
         rows = None if self.responses else noise(tested, null.within, first)
         unlike = (
-            (crossed and self.responses)
-            # Least squares keeps to the classical test unless both sides speak against it.
+            (crossed and (self.responses or not classical))
             or uneven(tested, given, null.within, rows if classical else None)
             or lopsided(tested, rows)
         )
@@ -216,9 +219,7 @@ class Tester:
         variation = Variation(null.residuals[0])
         given = self.whole if self.df_resid(self.whole) else null.within
         left = self._summed(variation.totals - variation.along(np.hstack([self._levels, given])))
-        least = policy.NOTHING_LEFT * self._summed(variation.totals)
-        exact = np.where(squares > least, np.inf, 0.0)
-        return np.divide(squares * self.df_resid(given), left, out=exact, where=left > least)
+        return f_ratio(squares, left, self.df_resid(given), self._summed(variation.totals))
 
     def permuted(
         self, tests: list[Test], tested: Array, axis: bool
@@ -290,7 +291,15 @@ class Tester:
         statistic = self.f_ratio(null, squares)
         if self.responses and not ridge:
             explained = self.explained_by(null, df * squares)
+        own_df = None
+        if self.data.loss.quadratic and not ridge and np.ptp(self.data.weights, axis=1).any():
+            spans = self.base.within, null.within, columns, self.whole
+            found_df, statistic, explained = linear_tests(
+                self.data, self.scheme.strata, spans, self._summed
+            )
+            own_df = found_df if self.responses else None
         if self.data.loss.quadratic and (wider := self._with_the_rest(null, columns)) is not null:
             tests = self.tests(wider, self.centred[:, given], columns, 0.0, crossed)[1]
         found, within = self.permuted(tests, columns, False), tests[-1].scheme is not self.scheme
-        return Outcome(df, statistic, explained, *found, rough(columns, self.responses), within)
+        doubted = rough(columns, self.responses)
+        return Outcome(df, statistic, explained, *found, doubted, within, own_df)

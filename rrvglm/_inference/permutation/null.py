@@ -129,12 +129,13 @@ def _updated(data: ResponseTables, cells: NullCells, variance: Variance, used: i
     alike = data.counted & data.unit_free
     pooled = max(excess[alike].sum() / max(precision[alike].sum(), 1e-300), 0.0)
     prior = alike * policy.PRIOR_CELLS / max(pooled, 1.0) ** 2
-    alpha = (excess + prior * pooled) / np.maximum(precision + prior, 1e-300)
-    alpha = np.where(data.counted, np.maximum(alpha, variance.alpha / 4), 0.0)
+    signed = (excess + prior * pooled) / np.maximum(precision + prior, 1e-300)
+    alpha = np.where(data.counted, np.maximum(signed, variance.alpha / 4), 0.0)
 
     # The factor shows in the cells where alpha adds little. Taking turns with alpha it would move
-    # slowly, so its step is stretched by half, up to a doubling.
-    misfit = (squares - information * damping - alpha * information**2) * damping
+    # slowly, so its step is stretched by half, up to a doubling. Alphas that were cut off at 0
+    # would draw it down to the quietest responses.
+    misfit = (squares - information * damping - signed * information**2) * damping
     expected = (information * damping**2)[:, data.counted].sum() + policy.PRIOR_CELLS
     ratio = np.exp(np.clip(1.5 * misfit[:, data.counted].sum() / expected, -1, 0.7))
     return Variance(np.where(data.counted, variance.factor * ratio, 1.0), alpha)

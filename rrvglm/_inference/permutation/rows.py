@@ -47,6 +47,10 @@ def observations(problem: Problem) -> Observations:
     offset = np.broadcast_to(0.0 if block.offset is None else block.offset, y.shape)
 
     present, loss = weights > 0, problem.loss
+    discrete = present & ~settings.where("free_scale")
+    if discrete.any() and not (y[discrete] % 1).any():
+        # Whole numbers are single counts and no averages, so their weights are only relative.
+        weights[discrete] /= np.average(weights, weights=discrete * freq[:, None])
     if loss.free.size:
         # The null fit has a variance of its own, so parameters that can drop out of the model do.
         lowest, _ = loss.free_bounds(problem.mean, problem.unvarying)

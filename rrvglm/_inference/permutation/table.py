@@ -151,7 +151,10 @@ def anova(context: Context, request: Request) -> Tests:
 def _columns(outcomes: list[Outcome], vary: Array | None) -> dict[str, Array]:
     """Stack the tests. With `vary`, there is a row for each response, NaN if it does not vary."""
     held = np.ones(1, dtype=bool) if vary is None else vary
-    found = {"df": np.repeat([outcome.df for outcome in outcomes], len(held))}
+    df = np.outer([outcome.df for outcome in outcomes], np.ones(len(held), dtype=int))
+    for row, outcome in zip(df, outcomes, strict=True):
+        row[held] = outcome.df if outcome.own_df is None else outcome.own_df
+    found = {"df": df.ravel()}
     for name in (
         "statistic",
         "explained",
