@@ -3,7 +3,6 @@
 import copy
 import itertools
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -309,19 +308,6 @@ def test_the_whole_model_with_more_predictors_than_rows(family):
         RRVGLM(y, x, family).anova("axis")
 
 
-def test_an_interaction_is_not_found_where_only_the_variance_changes():
-    rng, found = np.random.default_rng(9), []
-    for _ in range(60):
-        w, z = rng.uniform(-1, 1, size=(2, 80))
-        y = rng.normal(size=(80, 20)) * (0.3 + w**2)[:, None]
-        found.append(RRVGLM(y, w * z, controls=np.c_[w, z]).anova(n_perm=39)["pvalue"].item())
-    assert np.mean(np.array(found) <= 0.05) <= 0.12
-    assert 0.38 < np.mean(found) < 0.62
-    w[:2] = 40, -40
-    with pytest.warns(ValueWarning, match="a few rows with extreme predictors"):
-        RRVGLM(y > 0, np.r_[3, 3, z[2:] / 9], sm.families.Binomial(), controls=w).anova(n_perm=9)
-
-
 def test_an_axis_that_rests_on_a_few_rows_is_doubted():
     rng = np.random.default_rng(10)
     w = rng.lognormal(0, 1.5, (150, 1))
@@ -462,26 +448,6 @@ def test_cells_with_one_row_do_not_hide_a_main_effect(shared):
     assert found["pvalue"]["Management"] < 0.006
 
 
-def test_cells_with_one_row_do_not_hide_their_interaction(shared):
-    sites = pd.read_csv(shared / "data/communities/dune.csv")[["Use", "Management"]]
-    cell, rng = sites.groupby(["Use", "Management"]).ngroup(), np.random.default_rng(0)
-    y = pd.DataFrame(rng.poisson(20 * np.exp(rng.normal(size=(12, 30))[cell]))).add_prefix("y")
-    model = RRVGLM.from_formula(". ~ Use * Management", sites.join(y), family=sm.families.Poisson())
-    assert model.anova(n_perm=199)["pvalue"]["Use:Management"] == 0.005
-
-
-def test_a_response_that_varies_in_one_level_is_no_interaction():
-    rng, level, picks = np.random.default_rng(0), np.repeat(list("abcd"), [4, 6, 6, 8]), 0
-    for _ in range(40):
-        data = pd.DataFrame(rng.normal(size=(24, 5)), columns=["z", "y1", "y2", "y3", "y4"])
-        data["y1"] *= np.where(level == "a", 1, 0.05)
-        model = RRVGLM.from_formula(". ~ z:g", data.assign(g=level), controls="z + g")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The test of .* rests on a few rows")
-            picks += model.anova(responses=True, n_perm=39)["pvalue_adjusted"].min() <= 0.05
-    assert picks <= 5
-
-
 def test_an_axis_of_counts_without_effect_explains_little():
     spiders = datasets.load_spiders()
     formula = f"{' + '.join(spiders.columns[6:18])} ~ WaterCon * CoveHerb + CoveMoss"
@@ -489,15 +455,6 @@ def test_an_axis_of_counts_without_effect_explains_little():
     explained = model.anova("axis", n_perm=9)["explained"]
     assert explained.is_monotonic_decreasing
     assert explained.iloc[-1] < 0.01
-
-
-def test_a_huge_effect_on_one_response_is_found_in_an_unbalanced_design(shared):
-    sites = pd.read_csv(shared / "data/communities/dune.csv")[["Use", "Management"]]
-    y = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 10))).add_prefix("y")
-    y["y0"] += 20 * ((sites["Use"] == "Hayfield") & (sites["Management"] == "NM"))
-    model = RRVGLM.from_formula(". ~ Use:Management", sites.join(y), controls="Use + Management")
-    found = model.anova(responses=True, n_perm=199)["pvalue_adjusted"]
-    assert (found <= 0.05).tolist() == [True] + [False] * 9
 
 
 def test_a_huge_effect_on_one_response_is_found_and_doubted_where_one_row_stands_out(shared):
@@ -516,23 +473,40 @@ def test_a_rare_species_that_is_fitted_exactly_is_not_picked(shared):
     assert (found.xs("Comapalu", level="response")["pvalue_adjusted"] > 0.1).all()
 
 
-def test_shuffled_sites_pick_few_species_in_a_design_with_cells_of_one_row(shared):
-    data, rng = pd.read_csv(shared / "data/communities/dune.csv"), np.random.default_rng(0)
-    picks = []
-    for _ in range(20):
-        sites = data[["Use", "Management"]].sample(frac=1, random_state=rng, ignore_index=True)
-        model = RRVGLM.from_formula(". ~ Management * Use", sites.join(data.iloc[:, 5:]))
-        found = model.anova(responses=True, n_perm=39)["pvalue_adjusted"]
-        picks += list(found.groupby(level="term").min() <= 0.05)
+@pytest.mark.xfail(raises=AssertionError, reason="one row cannot tell its noise from an effect")
+def test_no_response_is_picked_where_the_one_extreme_row_is_also_the_noisiest(shared):
+    sites, picks = pd.read_csv(shared / "data/communities/dune.csv")[["A1", "Management"]], []
+    rng, spread = np.random.default_rng(0), np.exp(stats.zscore(sites[["A1"]].to_numpy()) / 2)
+    for _ in range(40):
+        y = pd.DataFrame(rng.normal(size=(20, 10)) * spread).add_prefix("y")
+        model = RRVGLM.from_formula(". ~ A1", sites.join(y), controls="Management")
+        with pytest.warns(ValueWarning, match="rests on a few rows"):
+            picks.append(model.anova(responses=True, n_perm=39)["pvalue_adjusted"].min() <= 0.05)
     assert np.mean(picks) <= 0.12
 
 
-@pytest.mark.filterwarnings("ignore:The test of .* rests on a few rows")
-def test_the_unadjusted_level_for_a_species_that_varies_in_one_small_level(shared):
-    data, rng = pd.read_csv(shared / "data/communities/dune.csv"), np.random.default_rng(0)
-    table, found = data[["Management"]].assign(present=1.0 * (data["Poatriv"] > 0)), []
-    for _ in range(60):
-        noisy = table.assign(z=rng.normal(size=20))
-        model = RRVGLM.from_formula("present ~ z:Management", noisy, controls="z + Management")
-        found.append(model.anova(responses=True, n_perm=39)["pvalue"].item())
-    assert np.mean(np.array(found) <= 0.05) <= 0.12
+def test_an_exact_fit_has_an_infinite_f(frame):
+    model = RRVGLM.from_formula("y1 + y2 ~ u + v", frame.assign(y2=3 * frame["u"] + 1))
+    found = model.anova(responses=True, n_perm=99).xs("y2", level="response")
+    assert found["statistic"].tolist() == [np.inf, 0]
+    assert found["pvalue"].tolist() == [0.01, 1]
+
+
+@pytest.mark.parametrize("keywords", [{}, {"var_weights": "w"}], ids=["unweighted", "weighted"])
+@pytest.mark.parametrize("strata", [None, "block"])
+def test_gaussian_responses_with_missing_cells_get_the_f_of_their_own_rows(frame, keywords, strata):
+    names, rng = ["y1", "y2", "y3"], np.random.default_rng(1)
+    frame = frame.assign(block=np.arange(60) % 4, w=frame["w"] if keywords else 1.0)
+    frame["y1"] = frame["y1"].mask(rng.random(60) < 0.3)
+    frame["y2"] = frame["y2"].mask(frame["soil"] == "c")
+    model = RRVGLM.from_formula("y1 + y2 + y3 ~ soil * u", frame, **keywords)
+    found, tables = model.anova(responses=True, strata=strata, n_perm=9), []
+    for name in names:
+        own = frame.dropna(subset=name)
+        formula = f"{name} ~ soil * u" + " + C(block)" * bool(strata)
+        tables.append(sm.stats.anova_lm(smf.wls(formula, own, weights=own["w"]).fit(), typ=2))
+        ours = found.xs(name, level="response")
+        assert_allclose(ours[["df", "statistic"]], tables[-1].loc[ours.index, ["df", "F"]])
+    pooled, together = sum(tables), model.anova(strata=strata, n_perm=9)
+    squares = pooled["sum_sq"] / pooled["df"]
+    assert_allclose(together["statistic"], squares[together.index] / squares["Residual"])

@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from rrvglm import RRVGLM, families
+
 BENCHMARKS = Path(__file__).resolve().parents[2] / "benchmarks"
 if not BENCHMARKS.is_dir():
     pytest.skip("needs the benchmarks of a checkout", allow_module_level=True)
@@ -97,6 +99,28 @@ def test_abundant_lognormal_counts_cost_no_power():
     setting = S("lognormal", "model", 30, 0.22, latent=0, level=(2, 1))
     gaps = study.rejections(setting, 1000, 99, S.pvalue, S.rda_pvalue) @ [1.0, -1.0]
     assert gaps.mean() > -2 * stats.sem(gaps)
+
+
+@pytest.mark.slow
+def test_an_effect_on_real_cover_is_found_about_as_often_as_by_an_rda(shared):
+    name, family, whole = study.SUBSAMPLES[-2]
+    found = study.subsample_rejections(shared / "data/communities", name, family, whole, 200)
+    gaps = found @ [1.0, -1.0]
+    assert gaps.mean() > -2 * stats.sem(gaps)
+
+
+@pytest.mark.xfail(raises=AssertionError, reason="a few rows carry it, and may only be noisier")
+@pytest.mark.filterwarnings("ignore:The (test of|design has)")
+def test_a_skewed_predictor_of_the_ants_is_found_as_often_as_by_an_rda(shared):
+    sites, species = study.sites_and_species(shared / "data/communities", "ants")
+    rng, gaps = np.random.default_rng(0), []
+    for _ in range(60):
+        rows = rng.choice(30, 18, replace=False)
+        y, x = species.to_numpy()[rows], sites[["Volume.lying.CWD"]].to_numpy()[rows]
+        ours = RRVGLM(y, x, families.NegativeBinomial()).anova(n_perm=99, rng=rng)["pvalue"].item()
+        theirs = communities.rda_pvalue(np.log1p(y), x, x[:, :0], 99, rng)
+        gaps.append(int(ours <= 0.05) - int(theirs <= 0.05))
+    assert np.mean(gaps) > -2 * stats.sem(gaps)
 
 
 def test_one_scale_for_negative_binomial_counts_seldom_rejects_in_silence():
