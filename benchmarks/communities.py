@@ -55,8 +55,8 @@ class Setting:
         so that a few rows carry it.
     twist
         "exposure"; "totals", which are as unequal but not given; "depth", an exposure that rises
-        with x3; "strata"; "groups" of unequal size; "both"; or "missing" cells, "weights",
-        "controls" or a "spread" about the same mean that go with x3.
+        with x3; "effort", one that x3 sets; "strata"; "groups" of unequal size; "both"; or
+        "missing" cells, "weights", "controls" or a "spread" about the same mean that go with x3.
     """
 
     kind: str
@@ -108,8 +108,9 @@ class Setting:
         )
 
         related = 0.7 * (x[:, 2] + rng.normal(size=n))
-        if self.twist in ("exposure", "totals", "depth"):
-            size = related if self.twist == "depth" else rng.normal(size=n)
+        if self.twist in ("exposure", "totals", "depth", "effort"):
+            sizes = {"depth": related, "effort": 1.2 * x[:, 2] - 1}
+            size = sizes[self.twist] if self.twist in sizes else rng.normal(size=n)
             eta += size[:, None]
             if self.twist != "totals" and self.kind != "reads":
                 keywords["exposure"] = np.exp(size)

@@ -34,6 +34,7 @@ KINDS = "counts", "lognormal", "presences", "gaussian", "classes"
 LEVEL = [
     S(kind, test, n) for kind in KINDS for test in ("model", "term", "axis") for n in (20, 200)
 ]
+EFFORT = S("poisson", "term", 30, latent=0, x3="factor", twist="effort")
 DESIGNS = [
     *(S("counts", test, 40, twist="strata") for test in ("model", "term", "axis")),
     *(S("counts", test, 40, twist="totals") for test in ("model", "term", "axis")),
@@ -50,6 +51,7 @@ DESIGNS = [
     S("gaussian", "axis", 50, rank=2),
     *(S(kind, "term", 50, x3="skewed", twist="spread") for kind in ("counts", "gaussian")),
     *(S("cover", test, 24) for test in ("term", "axis")),
+    EFFORT,
 ]
 SHORTCUTS = [
     S("gaussian", "term", 20, latent=0.2),
@@ -77,6 +79,7 @@ POWER = [
 RESPONSES = [
     *(S(kind, "term", 30) for kind in ("counts", "presences", "gaussian", "classes")),
     *(S(kind, "term", 60, twist="groups") for kind in ("counts", "gaussian")),
+    EFFORT,
 ]
 CLASSICAL = [
     *(S(kind, "axis", n) for kind in ("lognormal", "presences", "gaussian") for n in (30, 200)),

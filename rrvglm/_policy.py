@@ -373,6 +373,7 @@ EVEN_POWER = 0.15  # of the information, in the even weights; at 0 one cell coun
 UNEVEN_LEVEL = 0.05  # a false alarm costs a few points of power, and a missed one the level
 LEAST_KEPT = 0.15  # a row that keeps less of its noise in its residual hardly shows its variance
 LOPSIDED = 2.0  # times a normal column's kurtosis: a product's, or a level with 1 row in 8
+UNEQUAL_EFFORT = 0.2  # a spread of logs, as of 1.5 to 1; at 2 to 1, false picks had doubled
 ROUGH_ROWS = 12  # a sandwich needs so many rows a column; a small table may have 1 in so many
 ONE_ROW = 0.35  # of the tested squares; with 0.4, noise in that row gave false picks in 1 run of 3
 EXACT_FIT = 1e-6  # of a response's squares; the null fit's tolerance leaves less

@@ -187,6 +187,11 @@ class Loss:
         return replace(self, width=len(columns), extra=extra)
 
     @property
+    def without_inflation(self) -> Loss:
+        """The loss with no excess zeros. A tiny chance of one would still excuse any zero."""
+        return self
+
+    @property
     def groups(self) -> tuple[tuple[Any, Loss], ...]:
         """The single-family losses that make up this one, each with its columns."""
         return ((slice(None), self),)

@@ -62,6 +62,10 @@ class Mixed(Loss):
         return self.members
 
     @property
+    def without_inflation(self) -> Loss:
+        return Mixed(tuple((held, loss.without_inflation) for held, loss in self.members))
+
+    @property
     def curvature_bound(self) -> float | None:  # type: ignore[override]
         bounds = [loss.curvature_bound or np.inf for _, loss in self.members]
         return max(bounds) if np.isfinite(bounds).all() else None

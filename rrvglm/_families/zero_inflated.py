@@ -107,6 +107,10 @@ class ZeroInflated(Loss):
     def counts(self) -> Loss:
         return self.family.plain.loss(self.width).with_extra(self.extra)
 
+    @property
+    def without_inflation(self) -> Loss:
+        return self.counts
+
     @cached_property
     def _odds(self) -> Array:
         excess = self.extra["zero_inflation"]

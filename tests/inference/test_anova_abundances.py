@@ -45,6 +45,49 @@ def test_the_weights_of_whole_counts_are_relative(weight):
     assert_frame_equal(*(model.anova(n_perm=99) for model in models), rtol=1e-6)
 
 
+def test_the_weights_of_proportions_are_relative(varespec):
+    models = (RRVGLM(*varespec, COVER, var_weights=np.full(24, weight)) for weight in (1, 100))
+    assert_frame_equal(*(model.anova(n_perm=39) for model in models), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "responses"), [(6, True), (24, False)])
+def test_more_effort_in_one_arm_is_no_effect(rows, responses):
+    rng, treated, found = np.random.default_rng(0), 1.0 * (np.arange(30) < rows), []
+    effort, abundances = np.where(treated, 1, 0.1), np.exp(np.linspace(-2, 2.5, 40))
+    for _ in range(60):
+        y = rng.poisson(np.outer(effort, abundances))
+        model = RRVGLM(y, treated, sm.families.Poisson(), exposure=effort)
+        found.append(model.anova(responses=responses, n_perm=39, rng=rng).iloc[:, -1].min())
+    assert np.mean(np.array(found) <= 0.05) <= 0.1
+
+
+@pytest.mark.parametrize(
+    "family",
+    [families.ZeroInflatedPoisson(), [families.ZeroInflatedPoisson(), sm.families.Poisson()] * 4],
+    ids=["alone", "mixed"],
+)
+def test_excess_zeros_among_large_counts_are_extra_variance_as_in_any_count_family(family):
+    rng = np.random.default_rng(0)
+    x = np.linspace(-2, 2, 40)[:, None]
+    y = rng.poisson(np.exp(3 + x * rng.normal(size=8))) * (rng.random((40, 8)) > 0.3)
+    # In a mixed table each family's species are weighed among themselves.
+    models = (RRVGLM(y, x**2, each, controls=x) for each in (family, sm.families.Poisson()))
+    found = (model.anova(responses=True, n_perm=99)["explained"] for model in models)
+    np.testing.assert_allclose(*found, atol=0.01)
+
+
+@pytest.mark.xfail(raises=AssertionError, reason="the score of a beta likelihood sees the floor")
+@pytest.mark.filterwarnings("ignore:The test of .* rests on a few rows")
+def test_a_floor_under_tiny_proportions_is_no_curvature():
+    rng, x, found = np.random.default_rng(0), np.linspace(-1.7, 1.7, 80)[:, None], []
+    mean = 1 / (1 + np.exp(4.5 - x * np.linspace(-1, 1, 20)))
+    for _ in range(12):
+        y = np.maximum(rng.beta(10 * mean, 10 * (1 - mean)), 1e-6)
+        model = RRVGLM(y, x**2, families.Beta(), controls=x)
+        found.append(model.anova(n_perm=39, rng=rng)["pvalue"].item())
+    assert np.mean(np.array(found) <= 0.05) <= 0.2
+
+
 def test_a_null_fit_finds_the_variance_of_poisson_counts_with_steep_gradients():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(20, 1))

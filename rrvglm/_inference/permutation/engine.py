@@ -11,7 +11,13 @@ import numpy as np
 
 from rrvglm import _policy as policy
 from rrvglm._inference.permutation.linear import f_ratio, linear_tests
-from rrvglm._inference.permutation.null import NullFit, ResponseTables, fit_null
+from rrvglm._inference.permutation.null import (
+    NullFit,
+    ResponseTables,
+    efforts,
+    fit_null,
+    intercepts,
+)
 from rrvglm._inference.permutation.residuals import Residuals, residuals
 from rrvglm._inference.permutation.scheme import Scheme
 from rrvglm._inference.permutation.score import (
@@ -24,7 +30,7 @@ from rrvglm._inference.permutation.score import (
     pvalues,
     without,
 )
-from rrvglm._inference.permutation.unlike import lopsided, noise, rough, uneven
+from rrvglm._inference.permutation.unlike import follows, lopsided, noise, rough, uneven
 from rrvglm._util.arrays import Array
 from rrvglm._util.progress import Progress
 
@@ -108,6 +114,11 @@ class Tester:
         """The null hypothesis of the controls alone."""
         return self._null(self.columns[:, : self.n_controls])
 
+    @cached_property
+    def effort(self) -> Array:
+        """The rows' information as their exposures, totals and weights alone give it."""
+        return efforts(intercepts(self.data).cells.information)
+
     def df_resid(self, within: Array) -> int:
         return len(within) - int(self.scheme.strata.max()) - 1 - within.shape[1]
 
@@ -162,12 +173,16 @@ class Tester:
         # Least squares keeps to the classical test unless the residuals speak against it too.
         classical = self.data.loss.quadratic
         rows = None if self.responses else noise(tested, null.within, first)
+        with_effort = follows(tested, self.effort)
         unlike = (
-            (crossed and (self.responses or not classical))
+            with_effort
+            or (crossed and (self.responses or not classical))
             or uneven(tested, given, null.within, rows if classical else None)
             or lopsided(tested, rows)
         )
-        how = nuisance, tested.shape[1], ridge, not classical
+        # A cell's own square tames the permutations that rest on a few rows of much effort, and
+        # would leave the observed columns standing out.
+        how = nuisance, tested.shape[1], ridge, not (classical or with_effort)
         tables = first, *map(decorrelated, others)
         found = [Test([ScoreStatistic(table, *how, False) for table in tables], self.scheme)]
         if unlike:

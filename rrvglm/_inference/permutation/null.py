@@ -94,7 +94,7 @@ def _cells(data: ResponseTables, eta: Array, variance: Variance) -> NullCells:
     return NullCells(score, expected * damping, damping, curvature)
 
 
-def _origin(data: ResponseTables) -> NullFit:
+def intercepts(data: ResponseTables) -> NullFit:
     """Return intercepts that keep every cell inside the link's domain, and the ridge."""
     totals = data.weights.sum(axis=0)
     level = data.loss.start((data.weights * data.y).sum(axis=0) / totals)
@@ -168,7 +168,7 @@ def fit_null(
 ) -> NullFit:
     """Fit each response on orthogonal columns of mean square 1, the first of them constant."""
     n, k = design.shape
-    cold, start = start is None, start or _origin(data)
+    cold, start = start is None, start or intercepts(data)
     origin, data = data, replace(data, loss=start.loss)
     # A parameter with a lower bound has dropped out, and left its part to the extra variance.
     lower = data.loss.free_bounds(np.zeros(len(start.coef)), np.zeros(len(start.coef), bool))[0]
@@ -223,3 +223,9 @@ def scales(data: ResponseTables, cells: NullCells, used: int) -> Array:
     ratio = (cells.score**2).sum(axis=0) / np.maximum(cells.information.sum(axis=0), 1e-300)
     ratio *= rows / np.maximum(rows - used, rows / 4)
     return np.where(data.free_scale, np.maximum(ratio, 1e-200), 1.0)
+
+
+def efforts(information: Array) -> Array:
+    """Return each row's share of a response's information, summed over the responses."""
+    rows = (information / np.maximum(information.sum(axis=0), 1e-300)).sum(axis=1)
+    return np.maximum(rows, 1e-12 * rows.mean() + 1e-300)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrvglm import _policy as policy
-from rrvglm._inference.permutation.null import NullFit, ResponseTables, scales
+from rrvglm._inference.permutation.null import NullFit, ResponseTables, efforts, scales
 from rrvglm._inference.permutation.weights import response_weights
 from rrvglm._problem.sums import weighted_grams
 from rrvglm._util.arrays import Array
@@ -90,11 +90,12 @@ def residuals(data: ResponseTables, design: Array, fit: NullFit) -> list[Residua
         scores = _logarithmic(data, fit, scale, regressions)
     # One Newton step without the ridge takes out the shrinkage's bias, and cannot run away.
     projected = scores - information * regressions.fitted(scores)
-    squares = (projected**2).sum(axis=0)
     # What the null fits exactly leaves rounding errors, which are no evidence.
-    real = squares > 1e-20 * (scores**2).sum(axis=0)
-    squares = squares * real
-    ratios = squares / np.maximum(information.sum(axis=0), 1e-300)
+    real = (projected**2).sum(axis=0) > 1e-20 * (scores**2).sum(axis=0)
+    # Each row has an equal say in a response's variance, however much effort went into it.
+    say = 1 / efforts(information)
+    ratios = real * (say @ projected**2) / np.maximum(say @ information, 1e-300)
+    squares = ratios * information.sum(axis=0)
     return [
         Residuals(projected * weights, information * (ratios * weights**2), weights)
         for weights in real * response_weights(data, design, fit, scale, squares)

@@ -46,11 +46,13 @@ def observations(problem: Problem) -> Observations:
     weights /= np.maximum(freq, 1)[:, None]
     offset = np.broadcast_to(0.0 if block.offset is None else block.offset, y.shape)
 
-    present, loss = weights > 0, problem.loss
-    discrete = present & ~settings.where("free_scale")
-    if discrete.any() and not (y[discrete] % 1).any():
-        # Whole numbers are single counts and no averages, so their weights are only relative.
-        weights[discrete] /= np.average(weights, weights=discrete * freq[:, None])
+    present, loss = weights > 0, problem.loss.without_inflation
+    # Whole numbers are single counts and no averages, and a proportion has a precision of its own.
+    proportions = present & settings.where("relative_deviance")
+    discrete = present & ~settings.where("free_scale") & ~proportions
+    for relative in (proportions, discrete & ~(y[discrete] % 1).any()):
+        if relative.any():
+            weights[relative] /= np.average(weights, weights=relative * freq[:, None])
     if loss.free.size:
         # The null fit has a variance of its own, so parameters that can drop out of the model do.
         lowest, _ = loss.free_bounds(problem.mean, problem.unvarying)

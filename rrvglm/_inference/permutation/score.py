@@ -85,7 +85,7 @@ class ScoreStatistic(Variation):
         nuisance: Array,
         width: int,
         ridge: float,
-        discrete: bool,
+        own_squares: bool,
         sandwich: bool,
     ) -> None:
         super().__init__(residuals)
@@ -105,7 +105,7 @@ class ScoreStatistic(Variation):
 
         own = self.scores**2 * (shares.sum(axis=0) / np.maximum(self.totals, 1e-300))
         # A rare response's own squares count for half, so that one cell cannot make it significant.
-        self.trust, self.sandwich = 0.5 if discrete else 1.0, sandwich
+        self.trust, self.sandwich = 0.5 if own_squares else 1.0, sandwich
         self.shares = self.trust * shares + (1 - self.trust) * own
 
     def cells(self, by_response: bool) -> int:

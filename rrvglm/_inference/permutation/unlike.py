@@ -7,7 +7,7 @@ from scipy import stats
 
 from rrvglm import _policy as policy
 from rrvglm._inference.permutation.residuals import Residuals
-from rrvglm._inference.permutation.score import Variation, row_variances, without
+from rrvglm._inference.permutation.score import Variation, basis, row_variances, without
 from rrvglm._util.arrays import Array
 
 
@@ -53,6 +53,16 @@ def lopsided(tested: Array, noise: Array | None) -> bool:
     sizes -= sizes.mean()
     bar = stats.norm.isf(policy.UNEVEN_LEVEL) * noise.std() * np.linalg.norm(sizes)
     return bool(noise @ sizes > bar)
+
+
+def follows(tested: Array, effort: Array) -> bool:
+    """Say whether the rows' known `effort` goes with the tested columns, beyond what chance gives.
+
+    The observed columns then rest on the rows of little effort, and their permutations do not.
+    """
+    columns, logs = basis(tested), np.log(effort)
+    along = ((columns.T @ logs) ** 2).sum() - columns.shape[1] * logs.var(ddof=1)
+    return bool(along > len(logs) * policy.UNEQUAL_EFFORT**2)
 
 
 def uneven(tested: Array, given: Array, span: Array, noise: Array | None) -> bool:
