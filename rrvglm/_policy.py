@@ -374,6 +374,7 @@ UNEVEN_LEVEL = 0.05  # a false alarm costs a few points of power, and a missed o
 LEAST_KEPT = 0.15  # a row that keeps less of its noise in its residual hardly shows its variance
 LOPSIDED = 2.0  # times a normal column's kurtosis: a product's, or a level with 1 row in 8
 UNEQUAL_EFFORT = 0.2  # a spread of logs, as of 1.5 to 1; at 2 to 1, false picks had doubled
+MOST_ALIKE = 0.9  # a group's correlation; at 1 a column that sums to 0 in each has no variance
 ROUGH_ROWS = 12  # a sandwich needs so many rows a column; a small table may have 1 in so many
 ONE_ROW = 0.35  # of the tested squares; with 0.4, noise in that row gave false picks in 1 run of 3
 EXACT_FIT = 1e-6  # of a response's squares; the null fit's tolerance leaves less

@@ -253,14 +253,18 @@ class Tester:
         batch = max(1, int(policy.PERMUTED_CELLS / cells))
         orders, distinct = scheme.permutations(table, self.n_perm, self.seed, batch)
         observed, repeats = scorers[0].scores_of(tested.T[None]), list[int]()
+        # A permutation that puts the columns on larger groups gives them more variance.
+        alike = [scorer.correlation(scheme.units) * scheme.unequal for scorer in scorers]
 
         def scored(order: Array) -> Array:
             columns, found = scheme.rearranged(table, order), []
-            for scorer in scorers:
+            for scorer, correlation in zip(scorers, alike, strict=True):
                 scores = scorer.scores_of(columns)
                 if scorer is scorers[0]:
                     repeats.append(scores.repeats(observed))
                 squares = scores.largest() if axis else scores.mean_squares(self.responses)
+                if correlation:
+                    squares = squares / scores.design_effect(scheme.units, correlation)
                 left = self._summed(scorer.totals)
                 if axis:
                     # As in an F ratio, what the later axes take is not counted as noise.

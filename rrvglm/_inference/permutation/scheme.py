@@ -102,6 +102,10 @@ class Scheme:
         found[self.units] = self.strata
         return found
 
+    @property
+    def unequal(self) -> bool:
+        return bool(np.ptp(np.bincount(self.units)))
+
     def centre(self, table: Array) -> Array:
         """Subtract the means of the strata, about which permutations can say nothing."""
         return table - means(self.strata, table)[self.strata]

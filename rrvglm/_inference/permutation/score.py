@@ -10,6 +10,7 @@ import numpy as np
 
 from rrvglm import _policy as policy
 from rrvglm._inference.permutation.residuals import Residuals
+from rrvglm._inference.permutation.scheme import means
 from rrvglm._problem.sums import weighted_grams
 from rrvglm._util.arrays import Array
 
@@ -51,6 +52,13 @@ class Variation:
     def span(self, columns: Array) -> Array:
         """Return an orthonormal basis, on that scale, of some independent columns."""
         return np.linalg.qr(columns * self.roots[:, None])[0]
+
+    def correlation(self, groups: Array) -> float:
+        """Return the correlation between two rows of a group, over all responses."""
+        sizes, total = np.bincount(groups), self.totals.sum()
+        products = ((means(groups, self.scores) * sizes[:, None]) ** 2).sum() - total
+        expected = sizes @ (sizes - 1) * total / len(groups)
+        return float(np.clip(products / max(expected, 1e-300), 0, policy.MOST_ALIKE))
 
     def along(self, columns: Array) -> Array:
         """Return each response's sum of squares that such columns account for."""
@@ -211,6 +219,15 @@ class Scores:
         _, width, m = self.values.shape
         narrow = self.values if width <= m else self.values.transpose(0, 2, 1)
         return self.studentized(np.linalg.eigvalsh(_grams(narrow))[:, -1:])
+
+    def design_effect(self, groups: Array, correlation: float) -> Array:
+        """Return the factor (permutations, 1) by which a correlation in groups adds variance."""
+        count, width, n = self.columns.shape
+        columns = (self.whiten @ self.columns).reshape(-1, n)
+        sums = means(groups, columns.T) * np.bincount(groups)[:, None]
+        within = (sums**2).sum(axis=0).reshape(count, width).sum(axis=1)
+        within /= np.maximum(self._rows.sum(axis=1), 1e-300)
+        return (1 - correlation + correlation * within)[:, None]
 
     def repeats(self, observed: Scores) -> int:
         """Count the permutations that ask what the observed columns ask, and so must tie with them.
