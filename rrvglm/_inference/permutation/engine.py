@@ -11,13 +11,7 @@ import numpy as np
 
 from rrvglm import _policy as policy
 from rrvglm._inference.permutation.linear import f_ratio, linear_tests
-from rrvglm._inference.permutation.null import (
-    NullFit,
-    ResponseTables,
-    efforts,
-    fit_null,
-    intercepts,
-)
+from rrvglm._inference.permutation.null import NullFit, ResponseTables, fit_null, intercepts
 from rrvglm._inference.permutation.residuals import Residuals, residuals
 from rrvglm._inference.permutation.scheme import Scheme
 from rrvglm._inference.permutation.score import (
@@ -116,8 +110,10 @@ class Tester:
 
     @cached_property
     def effort(self) -> Array:
-        """The rows' information as their exposures, totals and weights alone give it."""
-        return efforts(intercepts(self.data).cells.information)
+        """The cells' log information from exposures, totals and weights, less a response's mean."""
+        present = self.data.weights > 0
+        logs = np.log(np.maximum(intercepts(self.data).cells.information, 1e-300))
+        return (logs - np.average(logs, axis=0, weights=present)) * present
 
     def df_resid(self, within: Array) -> int:
         return len(within) - int(self.scheme.strata.max()) - 1 - within.shape[1]

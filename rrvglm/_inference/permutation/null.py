@@ -223,9 +223,3 @@ def scales(data: ResponseTables, cells: NullCells, used: int) -> Array:
     ratio = (cells.score**2).sum(axis=0) / np.maximum(cells.information.sum(axis=0), 1e-300)
     ratio *= rows / np.maximum(rows - used, rows / 4)
     return np.where(data.free_scale, np.maximum(ratio, 1e-200), 1.0)
-
-
-def efforts(information: Array) -> Array:
-    """Return each row's share of a response's information, summed over the responses."""
-    rows = (information / np.maximum(information.sum(axis=0), 1e-300)).sum(axis=1)
-    return np.maximum(rows, 1e-12 * rows.mean() + 1e-300)

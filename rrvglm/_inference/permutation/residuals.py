@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrvglm import _policy as policy
-from rrvglm._inference.permutation.null import NullFit, ResponseTables, efforts, scales
+from rrvglm._inference.permutation.null import NullFit, ResponseTables, scales
 from rrvglm._inference.permutation.weights import response_weights
 from rrvglm._problem.sums import weighted_grams
 from rrvglm._util.arrays import Array
@@ -93,7 +93,8 @@ def residuals(data: ResponseTables, design: Array, fit: NullFit) -> list[Residua
     # What the null fits exactly leaves rounding errors, which are no evidence.
     real = (projected**2).sum(axis=0) > 1e-20 * (scores**2).sum(axis=0)
     # Each row has an equal say in a response's variance, however much effort went into it.
-    say = 1 / efforts(information)
+    rows = (information / np.maximum(information.sum(axis=0), 1e-300)).sum(axis=1)
+    say = 1 / np.maximum(rows, 1e-12 * rows.mean() + 1e-300)
     ratios = real * (say @ projected**2) / np.maximum(say @ information, 1e-300)
     squares = ratios * information.sum(axis=0)
     return [

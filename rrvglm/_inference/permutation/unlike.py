@@ -56,13 +56,13 @@ def lopsided(tested: Array, noise: Array | None) -> bool:
 
 
 def follows(tested: Array, effort: Array) -> bool:
-    """Say whether the rows' known `effort` goes with the tested columns, beyond what chance gives.
+    """Say whether the cells' known `effort` goes with the tested columns, beyond what chance gives.
 
     The observed columns then rest on the rows of little effort, and their permutations do not.
     """
-    columns, logs = basis(tested), np.log(effort)
-    along = ((columns.T @ logs) ** 2).sum() - columns.shape[1] * logs.var(ddof=1)
-    return bool(along > len(logs) * policy.UNEQUAL_EFFORT**2)
+    columns = basis(tested)
+    along = ((columns.T @ effort) ** 2).sum() - columns.shape[1] * effort.var(axis=0, ddof=1).sum()
+    return bool(along > effort.size * policy.UNEQUAL_EFFORT**2)
 
 
 def uneven(tested: Array, given: Array, span: Array, noise: Array | None) -> bool:

@@ -59,5 +59,8 @@ def response_weights(
         if (data.amounts[held].any() or member.family.relative_deviance) and at_end[held].any():
             variation = _log_variation(data, design, fit, scale, held)
             totals[held] = totals[held].sum() * variation / max(variation.sum(), 1e-300)
+    # A response of 0s and 1s that holds no surprise has tiny residuals, which are no evidence.
+    fixed = ~(data.free_scale | data.amounts)
+    sizes = np.stack([squares, np.maximum(squares, fixed * information.sum(axis=0))])
     totals = np.stack([totals, known ** (2 * policy.EVEN_POWER)])
-    return np.sqrt(totals) / np.sqrt(np.maximum(squares, 1e-300))
+    return np.sqrt(totals) / np.sqrt(np.maximum(sizes, 1e-300))
