@@ -61,6 +61,29 @@ def test_more_effort_in_one_arm_is_no_effect(rows, responses):
     assert np.mean(np.array(found) <= 0.05) <= 0.1
 
 
+@pytest.mark.parametrize("responses", [False, True])
+def test_more_effort_in_one_arm_is_no_effect_on_real_frequencies_of_presence(shared, responses):
+    share = (pd.read_csv(shared / "data/communities/ants.csv").iloc[:, 5:] > 0).sum() / 31
+    rng, treated, found = np.random.default_rng(0), 1.0 * (np.arange(30) < 7), []
+    effort, family = np.where(treated, 10, 1), sm.families.Binomial(sm.families.links.CLogLog())
+    for _ in range(80):
+        y = 1.0 * (rng.random((30, 41)) > (1 - share.to_numpy()) ** effort[:, None])
+        model = RRVGLM(y, treated, family, offset=np.log(effort))
+        found.append(model.anova(responses=responses, n_perm=39, rng=rng).iloc[:, -1].min())
+    assert np.mean(np.array(found) <= 0.05) <= 0.125
+
+
+def test_more_visits_to_the_control_plots_cost_no_power():
+    rng, plots = np.random.default_rng(0), np.repeat(np.arange(16), [2] * 5 + [10] * 11)
+    eta = 1 + rng.normal(size=20) + rng.normal(scale=0.5, size=(16, 20))[plots]
+    eta[:, :3] += np.where(plots < 5, -2.5, 2.5)[:, None]
+    y = rng.poisson(rng.gamma(2, np.exp(eta) / 2))
+    found = RRVGLM(y, 1.0 * (plots < 5), families.NegativeBinomial()).anova(
+        groups=plots, responses=True
+    )
+    assert (found["pvalue_adjusted"] <= 0.05).tolist() == [True] * 3 + [False] * 17
+
+
 @pytest.mark.parametrize(
     "family",
     [families.ZeroInflatedPoisson(), [families.ZeroInflatedPoisson(), sm.families.Poisson()] * 4],

@@ -118,6 +118,24 @@ def test_a_hundredfold_count_in_a_cell_of_two_plots_is_picked_among_real_species
     assert model.anova(responses=True, n_perm=199)["pvalue_adjusted"].iloc[-1] <= 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.xfail(raises=AssertionError, reason="9% of these runs reject, and 7.7% of 2,900")
+def test_strong_main_effects_on_real_counts_are_no_interaction_of_three_factors(shared):
+    ants = pd.read_csv(shared / "data/communities/ants.csv").iloc[:, 5:].to_numpy()
+    a, b, c = (np.arange(30) // step % 2 for step in (1, 2, 4))
+    design, found = pd.DataFrame({"a": a, "b": b, "c": c}), []
+    for run in range(225):
+        rng = np.random.default_rng([12, run])
+        counts, shares = ants[rng.permutation(30)], rng.uniform(0.05, 1, (2, 41))
+        kept = shares[0] ** a[:, None] * shares[1] ** b[:, None]
+        y = pd.DataFrame(rng.binomial(counts, kept)).add_prefix("y")
+        model = RRVGLM.from_formula(
+            ". ~ a:b:c", design.join(y), controls="(a + b + c)**2", family=sm.families.Poisson()
+        )
+        found.append(model.anova(n_perm=39, rng=run)["pvalue"].item())
+    assert np.mean(np.array(found) <= 0.05) <= 0.07
+
+
 def trial(rng, effect):
     """Twelve plots at two doses in four weeks, of which a few counts were lost."""
     data = pd.DataFrame({"plot": np.arange(48) // 4, "week": np.arange(48) % 4})

@@ -65,6 +65,7 @@ def test_a_few_extreme_and_noisy_rows_are_no_effect(kind):
     assert study.rejections(setting, 50, 39, S.pvalue).mean() <= 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.xfail(
     strict=True, reason="20 rows of classes show even the true axis only half of the time"
 )

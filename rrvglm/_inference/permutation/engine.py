@@ -250,6 +250,7 @@ class Tester:
         orders, distinct = scheme.permutations(table, self.n_perm, self.seed, batch)
         observed, repeats = scorers[0].scores_of(tested.T[None]), list[int]()
         # A permutation that puts the columns on larger groups gives them more variance.
+        # Equal groups need no allowance, and keep the classical test.
         alike = [scorer.correlation(scheme.units) * scheme.unequal for scorer in scorers]
 
         def scored(order: Array) -> Array:
