@@ -70,7 +70,7 @@ def test_a_few_extreme_and_noisy_rows_are_no_effect(kind):
     strict=True, reason="20 rows of classes show even the true axis only half of the time"
 )
 def test_the_axis_after_the_true_one_has_uniform_pvalues_in_20_rows_of_classes():
-    # The study rejects 1.9% of 1,000 runs. So few runs can tell that only by the mean p-value.
+    # The study rejects 2.1% of 1,000 runs. So few runs can tell that only by the mean p-value.
     setting = S("classes", "axis", 20)
     rng = study.generator(setting)
     found = [setting.pvalue(setting.draw(rng), 39, rng) for _ in range(200)]
@@ -86,10 +86,14 @@ def test_the_axis_after_the_true_one_has_uniform_pvalues_in_20_rows_of_classes()
         S("gaussian", "term", 50, x3="skewed", twist="spread"),
         pytest.param(
             S("counts", "term", 50, x3="product"),
-            marks=pytest.mark.xfail(raises=AssertionError, reason="2.3% of the study's runs"),
+            marks=pytest.mark.xfail(raises=AssertionError, reason="2.5% of the study's runs"),
+        ),
+        pytest.param(
+            study.EFFORT,
+            marks=pytest.mark.xfail(raises=AssertionError, reason="2.4% of the study's runs"),
         ),
     ],
-    ids=["an axis with unequal totals", "an extreme term", "a product"],
+    ids=["an axis with unequal totals", "an extreme term", "a product", "a term that sets effort"],
 )
 def test_the_level_in_the_hardest_designs(setting):
     assert 0.03 <= study.rejections(setting, 1000, 39, S.pvalue).mean() <= 0.07
@@ -104,21 +108,32 @@ def test_abundant_lognormal_counts_cost_no_power():
 
 @pytest.mark.slow
 def test_an_effect_on_real_cover_is_found_about_as_often_as_by_an_rda(shared):
-    name, family, whole = study.SUBSAMPLES[-2]
-    found = study.subsample_rejections(shared / "data/communities", name, family, whole, 200)
+    found = study.subsample_rejections(shared / "data/communities", *study.SUBSAMPLES[-2], 300)
     gaps = found @ [1.0, -1.0]
     assert gaps.mean() > -2 * stats.sem(gaps)
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="a few rows carry it, and may only be noisier")
+@pytest.mark.slow
+@pytest.mark.xfail(raises=AssertionError, reason="the worst predictors of the study's two misses")
 @pytest.mark.filterwarnings("ignore:The (test of|design has)")
-def test_a_skewed_predictor_of_the_ants_is_found_as_often_as_by_an_rda(shared):
-    sites, species = study.sites_and_species(shared / "data/communities", "ants")
+@pytest.mark.parametrize(
+    ("name", "predictor", "count", "family", "whole"),
+    [
+        ("ants", "Volume.lying.CWD", 18, families.NegativeBinomial(), 1),
+        ("varespec", "Humdepth", 14, families.Beta(var_power=2), 100),
+    ],
+    ids=["a skewed predictor", "cover as Beta"],
+)
+def test_each_real_effect_is_found_as_often_as_by_an_rda(
+    shared, name, predictor, count, family, whole
+):
+    sites, species = study.sites_and_species(shared / "data/communities", name)
     rng, gaps = np.random.default_rng(0), []
-    for _ in range(60):
-        rows = rng.choice(30, 18, replace=False)
-        y, x = species.to_numpy()[rows], sites[["Volume.lying.CWD"]].to_numpy()[rows]
-        ours = RRVGLM(y, x, families.NegativeBinomial()).anova(n_perm=99, rng=rng)["pvalue"].item()
+    for _ in range(80):
+        rows = rng.choice(len(sites), count, replace=False)
+        y, x = species.to_numpy()[rows], sites[[predictor]].to_numpy()[rows]
+        model = RRVGLM(y[:, y.any(axis=0)] / whole, x, family)
+        ours = model.anova(n_perm=99, rng=rng)["pvalue"].item()
         theirs = communities.rda_pvalue(np.log1p(y), x, x[:, :0], 99, rng)
         gaps.append(int(ours <= 0.05) - int(theirs <= 0.05))
     assert np.mean(gaps) > -2 * stats.sem(gaps)
