@@ -149,6 +149,7 @@ def test_shuffled_predictors_give_the_ants_no_component(family, shared):
         assert RRVGLM(data.iloc[:, 5:], x, family).fit_vb().rank == 0
 
 
+@pytest.mark.slow
 def test_rare_species_do_not_run_off_under_a_growing_precision(shared):
     table = pd.read_csv(shared / "data/communities/varespec.csv")
     cover = table[["Callvulg", "Pleuschr", "Cladcerv", "Cladphyl", "Icmaeric"]] / 100

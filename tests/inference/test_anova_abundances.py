@@ -30,6 +30,7 @@ def test_the_gradient_that_the_dominant_species_follow_is_found(varespec, family
     [(TWEEDIE, lambda y: 1e4 * y), (COVER, lambda y: 1 - y)],
     ids=["another unit", "the share that is not covered"],
 )
+@pytest.mark.slow
 def test_a_table_gives_the_same_tests_however_it_is_recorded(varespec, family, recoded):
     y, x = varespec
     found = (RRVGLM(table, x, family).anova(n_perm=199) for table in (y, recoded(y)))
@@ -51,6 +52,7 @@ def test_the_weights_of_proportions_are_relative(varespec):
 
 
 @pytest.mark.parametrize(("rows", "responses"), [(6, True), (24, False)])
+@pytest.mark.slow
 def test_more_effort_in_one_arm_is_no_effect(rows, responses):
     rng, treated, found = np.random.default_rng(0), 1.0 * (np.arange(30) < rows), []
     effort, abundances = np.where(treated, 1, 0.1), np.exp(np.linspace(-2, 2.5, 40))
@@ -62,6 +64,7 @@ def test_more_effort_in_one_arm_is_no_effect(rows, responses):
 
 
 @pytest.mark.parametrize("responses", [False, True])
+@pytest.mark.slow
 def test_more_effort_in_one_arm_is_no_effect_on_real_frequencies_of_presence(shared, responses):
     share = (pd.read_csv(shared / "data/communities/ants.csv").iloc[:, 5:] > 0).sum() / 31
     rng, treated, found = np.random.default_rng(0), 1.0 * (np.arange(30) < 7), []
@@ -101,6 +104,7 @@ def test_excess_zeros_among_large_counts_are_extra_variance_as_in_any_count_fami
 
 @pytest.mark.xfail(raises=AssertionError, reason="the score of a beta likelihood sees the floor")
 @pytest.mark.filterwarnings("ignore:The test of .* rests on a few rows")
+@pytest.mark.slow
 def test_a_floor_under_tiny_proportions_is_no_curvature():
     rng, x, found = np.random.default_rng(0), np.linspace(-1.7, 1.7, 80)[:, None], []
     mean = 1 / (1 + np.exp(4.5 - x * np.linspace(-1, 1, 20)))

@@ -78,6 +78,7 @@ def test_the_unadjusted_level_for_a_species_that_varies_in_one_small_level(share
     assert np.mean(np.array(found) <= 0.05) <= 0.12
 
 
+@pytest.mark.slow
 def test_strong_main_effects_on_poisson_counts_are_no_interaction(shared):
     sites = pd.read_csv(shared / "data/communities/dune.csv")[["Management", "Moisture"]]
     rng, moisture, found = np.random.default_rng(0), stats.zscore(sites["Moisture"].to_numpy()), []
@@ -93,6 +94,7 @@ def test_strong_main_effects_on_poisson_counts_are_no_interaction(shared):
     assert np.mean(np.array(found) <= 0.05) <= 0.12
 
 
+@pytest.mark.slow
 def test_real_presences_have_no_interaction_with_a_random_factor(shared):
     data, rng = pd.read_csv(shared / "data/communities/dune.csv"), np.random.default_rng(0)
     table, found = (data.iloc[:, 5:] > 0).astype(float).assign(g=data["Management"]), []

@@ -188,6 +188,7 @@ def test_a_penalized_fit_points_to_the_bootstrap(name):
         assert list(results.summary_frame()) == ["response", "term", "coef"]
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich_and_is_aligned():
     sim = datasets.simulate(400, 5, 4, 2, signal=1.5)
     results = RRVGLM(sim.endog, sim.exog).fit(2, cov_type="HC0")

@@ -102,6 +102,7 @@ def test_very_unequal_dispersions_are_not_pooled():
     assert table["statistic"][0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_local_optimum_is_no_evidence_against_a_rank(shared):
     # From the fit of rank 1 these rows lead to a deviance of 715.0, and a p-value of 0.02.
     data = pd.read_csv(shared / "data" / "water.csv")[:150]

@@ -39,6 +39,7 @@ def assert_one_warning(call, reason):
 @pytest.mark.parametrize(
     "family", [sm.families.Gaussian(), POISSON, BINOMIAL, families.Multinomial()], ids=type
 )
+@pytest.mark.slow
 def test_sound_data_gets_no_warning(family):
     for seed in range(3):
         sim = datasets.simulate(600, 4, 5, 1, family=family, signal=1.0, rng=seed)

@@ -112,6 +112,7 @@ def test_a_constant_gaussian_response_leaves_the_likelihood_usable():
     assert "fitted exactly" in results.summary().as_text()
 
 
+@pytest.mark.slow
 def test_degrees_of_freedom_when_the_solver_skips_the_rotation():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2500, 500)) + rng.normal(size=(2500, 1))

@@ -81,6 +81,7 @@ def test_yeast(yeast, reference, n_starts):
     assert_reaches(RRVGLM(*yeast, BINOMIAL).fit(3, n_starts=n_starts), reference["yeast_rank3"])
 
 
+@pytest.mark.slow
 def test_cal500(cal500, reference):
     y, x = cal500
     assert_reaches(RRVGLM(y, x, BINOMIAL).fit(2), reference["cal500_rank2"])
@@ -96,6 +97,7 @@ def test_cal500(cal500, reference):
     assert "420,210 coefficients (params" in " ".join(text.split())
 
 
+@pytest.mark.slow
 def test_zipcode_nuclear(zipcode, reference):
     results = RRVGLM(*zipcode, families.Multinomial()).fit_regularized(lam=50)
     assert_reaches(results, reference["zip_nuclear50"])

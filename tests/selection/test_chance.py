@@ -97,6 +97,7 @@ def test_a_few_huge_counts_do_not_hide_a_signal(shared):
         assert passes(RRVGLM(y, x, F.Poisson()))
 
 
+@pytest.mark.slow
 def test_one_standard_error_is_taken_from_a_selection_that_passed(shared, cover):
     soil = pd.read_csv(shared / "data/communities/varespec.csv").iloc[:, :14]
     table = RRVGLM(cover, soil).fit_cv(n_terms="auto", criterion="1se").cv_table

@@ -71,6 +71,7 @@ def test_sparse_predictors_that_are_not_rotated_get_the_same_charge():
     pd.testing.assert_frame_equal(*tables, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bic_charges_once_for_the_loadings_whatever_the_folds():
     """Rank 3 gains just 6 more than its price here, which is what a second charge would cost."""
     rng = np.random.default_rng(0)

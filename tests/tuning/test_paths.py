@@ -116,6 +116,7 @@ def test_the_degrees_of_freedom_of_a_ridge_fit_are_near_the_trace_of_its_derivat
     assert fit.df_model + 5 == pytest.approx(trace, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_path_ends_no_higher_than_single_fits(shared):
     # From the fit of rank 1 and from the score, these rows lead to a local optimum.
     data = pd.read_csv(shared / "data" / "water.csv")[:150]

@@ -71,6 +71,7 @@ def test_a_real_table_has_the_scores_of_factor_analysis(latent, shared, name, pr
 
 
 @pytest.mark.filterwarnings("ignore:The components may be chance")
+@pytest.mark.slow
 def test_two_unmeasured_gradients(latent):
     found = latent.repeated(("Poisson", 40, 4, 20), 8)
     assert found["two found"] == found["none kept"] == 1

@@ -29,6 +29,7 @@ def test_presence_is_predicted_as_well_as_by_cross_validation(accuracy, shared):
     assert ours.mean() < theirs.mean()
 
 
+@pytest.mark.slow
 def test_counts_are_predicted_better_than_by_the_null_and_by_cross_validation(accuracy, shared):
     ours, theirs = held_out(accuracy, shared, "negative binomial", COUNTS)
     assert (ours < 1).all()
