@@ -357,7 +357,7 @@ def swap_effort(cells: float, thorough: bool) -> tuple[int, int]:
 
 
 # --- Permutation tests. Most constants bear on power alone, and those of the sandwich on the level
-# too. They were chosen on simulations like those of benchmarks/significance.py.
+# too. They were chosen on the simulations and real tables of benchmarks/significance.py.
 
 PRIOR_ROWS = 0.5  # a null fit's ridge, in rows' worth of information: enough to keep it finite
 PRIOR_CELLS = 30.0  # the weight of the pooled dispersion; 30 counts alone give a poor one

@@ -251,7 +251,7 @@ class Tester:
         observed, repeats = scorers[0].scores_of(tested.T[None]), list[int]()
         # A permutation that puts the columns on larger groups gives them more variance.
         # Equal groups need no allowance, and keep the classical test.
-        alike = [scorer.correlation(scheme.units) * scheme.unequal for scorer in scorers]
+        alike = [each.correlation(scheme.units) if scheme.unequal else 0.0 for each in scorers]
 
         def scored(order: Array) -> Array:
             columns, found = scheme.rearranged(table, order), []
